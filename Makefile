@@ -1,0 +1,67 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+NBS ?= $(wildcard nbs/*.ipynb nbs/*/*.ipynb)
+
+# The default environments follow the project's files. One that you name is used as it is, once it has the tools.
+ifeq ($(origin VENV),file)
+DEMO_VENV := .venv-demo
+DEV_INPUTS := pyproject.toml
+DEMO_INPUTS := pyproject.toml $(shell find dynsamp -type f -not -path '*/__pycache__/*')
+else
+DEMO_VENV := $(VENV)
+endif
+DEV := $(BIN)/nbdev_export
+
+.PHONY: help demo test test-lab lint export check notebooks docs lab results benchmark
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-10s %s\n", $$1, $$2}' Makefile
+
+$(DEV): $(DEV_INPUTS)
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(DEMO_VENV)/bin/dynsamp: $(DEMO_INPUTS)
+	test -x $(DEMO_VENV)/bin/pip || $(PYTHON) -m venv $(DEMO_VENV)
+	$(DEMO_VENV)/bin/python -m pip install --quiet .
+	touch $@
+
+demo: $(DEMO_VENV)/bin/dynsamp ## Learn a weight from brain slices
+	$< demo
+
+test: $(DEV) ## Run the tests, the notebooks and the site's browser tests
+	$(BIN)/python -m pytest tests -n 2 --dist worksteal -m 'not lab' -ra $(ARGS)
+
+test-lab: $(DEV) ## Move the controls of the paper's pages in a real JupyterLab
+	$(BIN)/python -m pytest tests/site -m lab -ra $(ARGS)
+
+lint: $(DEV) ## Run ruff on everything and mypy on the package
+	$(BIN)/ruff check .
+	$(BIN)/mypy --strict -p dynsamp
+
+export: $(DEV) ## Write dynsamp/ and README.md from the notebooks
+	$(BIN)/nbdev_export
+	$(BIN)/python -c 'from dynsamp.site.readme import write_readme; write_readme()'
+
+check: $(DEV) ## Fail if dynsamp/ or README.md is out of step with the notebooks
+	$(BIN)/python -c 'from dynsamp.site.check import check; check()'
+
+notebooks: $(DEV) ## Execute the notebooks (or NBS=...) and store their outputs
+	$(BIN)/nbdev_export
+	$(BIN)/python -c 'import sys; from dynsamp.site.execute import store_outputs; store_outputs(sys.argv[1:])' $(NBS)
+	$(BIN)/python -c 'from dynsamp.site.readme import write_readme; write_readme()'
+
+docs: $(DEV) ## Build the site into _docs
+	$(BIN)/python -c 'from dynsamp.site.build import build; build()'
+
+lab: $(DEV) ## Open the tutorial in JupyterLab
+	$(BIN)/jupyter-lab --ServerApp.root_dir=. $(firstword $(sort $(wildcard nbs/method/*.ipynb))) $(ARGS)
+
+results: $(DEV) ## Recompute the results behind the paper's figures and tables
+	$(BIN)/python -m dynsamp.paper.results
+
+benchmark: $(DEV) ## Measure the solver and the learner beside other libraries
+	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
+	$(BIN)/python -m dynsamp.benchmark.run

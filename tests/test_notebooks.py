@@ -1,0 +1,60 @@
+"""Every notebook runs, and is stored fit to publish."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from nbclient.exceptions import CellExecutionError
+from nbformat import v4, write
+
+from dynsamp.site.execute import executed
+from dynsamp.site.pages import notebooks
+
+NBS = Path(__file__).parents[1] / "nbs"
+NAMES = notebooks(NBS)
+MACHINE_PATH = re.compile(r"(?<![\w./])/(?:home|Users|root|tmp|work|var/folders)/|site-packages|\b[A-Z]:\\")
+
+
+def code_cells(notebook):
+    return [cell for cell in notebook["cells"] if cell["cell_type"] == "code" and "".join(cell["source"]).strip()]
+
+
+def readable_text(output):
+    texts = [value for kind, value in output.get("data", {}).items() if kind.startswith("text/")]
+    text = "\n".join("".join(value) for value in [output.get("text", ""), *texts])
+    return re.sub(r"base64,[\w+/=]+", "", text)
+
+
+def test_notebooks_are_found():
+    assert "index.ipynb" in NAMES
+    assert any(name.startswith("method/") for name in NAMES)
+
+
+def test_a_failing_cell_is_noticed(tmp_path):
+    write(v4.new_notebook(cells=[v4.new_code_cell("assert 1 == 2")]), tmp_path / "wrong.ipynb")
+    with pytest.raises(CellExecutionError, match="AssertionError"):
+        executed(tmp_path / "wrong.ipynb")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_notebook_runs(name):
+    cells = code_cells(executed(NBS / name, timeout=600))
+    assert all(cell.execution_count for cell in cells)
+    assert not [output for cell in cells for output in cell.outputs if output.output_type == "error"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_stored_notebook_is_fit_to_publish(name):
+    content = (NBS / name).read_bytes()
+    notebook = json.loads(content)
+    remedy = f"run `make notebooks NBS=nbs/{name}`"
+    assert len(content) <= 2_000_000
+    assert "widgets" not in notebook["metadata"], f"widget state is stored: {remedy}"
+    for cell in code_cells(notebook):
+        assert cell["execution_count"], f"a cell has not been run: {remedy}"
+        for output in cell["outputs"]:
+            assert output["output_type"] != "error", f"an error is stored: {remedy}"
+            live = "application/vnd.jupyter.widget-view+json" in output.get("data", {})
+            assert not live, f"a live widget is stored, which the site cannot show: {remedy}"
+            assert not MACHINE_PATH.findall(readable_text(output)), "an output shows a path on its author's machine"
