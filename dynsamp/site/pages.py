@@ -48,7 +48,7 @@ def _publish(cell: Any) -> None:
             if html := "".join(output.get("data", {}).get("text/html", "")):
                 output["data"] = {"text/markdown": ["``````{=html}\n", html + "\n", "``````\n"]}
 
-# %% ../../nbs/reference/71_pages.ipynb #6f6c21fd
+# %% ../../nbs/reference/71_pages.ipynb #e10c7c5e
 def _split_title(notebook: Any) -> None:
     "Give the title and summary a cell to themselves, since nbdev discards the rest of that cell."
     first = notebook.cells[0]
@@ -58,6 +58,13 @@ def _split_title(notebook: Any) -> None:
         notebook.cells[:1] = [mk_cell(text, "markdown") for text in (head, first.source[match.end() :]) if text.strip()]
 
 
+def _marked(cell: Any) -> list[Any]:
+    "An exported cell goes in a block that the style sheet labels."
+    if cell.get("directives_", {}).keys() & {"export", "exporti", "exports"}:
+        return [processors.fdiv(".exported"), cell, processors.fdiv()]
+    return [cell]
+
+# %% ../../nbs/reference/71_pages.ipynb #92fd5e7c
 def page(path: Path) -> Any:
     "The notebook at `path`, ready for Quarto."
     notebook = read_nb(path)
@@ -65,6 +72,7 @@ def page(path: Path) -> Any:
     steps = [frontmatter.FrontmatterProc, processors.populate_language, processors.strip_ansi, processors.hide_line]
     steps += [processors.clean_show_doc, processors.hide_, _publish]
     process.NBProcessor(nb=notebook, procs=steps).process()
+    notebook.cells = [piece for cell in notebook.cells for piece in _marked(cell)]
     return notebook
 
 # %% ../../nbs/reference/71_pages.ipynb #ca7f5f24

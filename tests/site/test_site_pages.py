@@ -118,6 +118,7 @@ def test_exported_source_is_shown(tab, site):
     tab.goto(f"{site}/reference/widgets.html")
     text = tab.locator("main").inner_text()
     assert text.count("def explore(") == 1
+    assert tab.locator(".exported", has_text="def explore(").count() == 1
     assert "default_exp" not in text and "_all_" not in text
 
 
