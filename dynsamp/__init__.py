@@ -4,14 +4,15 @@
 
 # %% auto #0
 __all__ = ['ConvergenceWarning', 'Fidelity', 'Fit', 'Model', 'Pairs', 'add_noise', 'brain_slices', 'check_fidelity', 'learn',
-           'psnr']
+           'psnr', 'read_image']
 
-# %% ../nbs/reference/01_package.ipynb #d3655bd3
+# %% ../nbs/reference/01_package.ipynb #8ffc956f
 from importlib.metadata import version
 
 from .data.brain import brain_slices
 from .data.noise import add_noise
 from .data.pairs import Pairs
+from .data.reading import read_image
 from .denoising.checks import ConvergenceWarning
 from .denoising.fidelities import Fidelity
 from .denoising.fidelity_check import check_fidelity
@@ -20,7 +21,7 @@ from .denoising.quality import psnr
 from .learning.fit import Fit
 from .learning.learn import learn
 
-# %% ../nbs/reference/01_package.ipynb #7ce638a7
+# %% ../nbs/reference/01_package.ipynb #0aad5bd9
 _all_ = [
     "ConvergenceWarning",
     "Fidelity",
@@ -32,5 +33,6 @@ _all_ = [
     "check_fidelity",
     "learn",
     "psnr",
+    "read_image",
 ]
 __version__ = version("dynsamp")

@@ -5,15 +5,17 @@
 # %% auto #0
 __all__ = ['PairSource', 'Pairs']
 
-# %% ../../nbs/reference/24_pairs.ipynb #2fb528e5
+# %% ../../nbs/reference/24_pairs.ipynb #b11a2288
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .files import file_database
 from dynsamp.data.items import (
     Array,
     Pixels,
@@ -27,6 +29,7 @@ from dynsamp.data.items import (
     spread,
 )
 from .noise import Noisy
+from .reading import PathLike
 from .survey import Survey, survey_of
 
 # %% ../../nbs/reference/24_pairs.ipynb #612ca445
@@ -55,7 +58,7 @@ class PairSource:
         clean, noisy = self.stored()
         return np.array(clean, np.float64, order="C"), np.array(noisy, np.float64, order="C")
 
-# %% ../../nbs/reference/24_pairs.ipynb #0e95ace1
+# %% ../../nbs/reference/24_pairs.ipynb #0bde4231
 class Pairs:
     """Clean and noisy images, from any two things with `len()` and `[k]`. Nothing is read until it is asked for.
 
@@ -91,6 +94,30 @@ class Pairs:
         images = as_images(clean, "clean", *checked_layout(channel_axis, spacing))
         pairs = Pairs(images, Noisy(images, noise, seed), channel_axis=channel_axis, spacing=spacing)
         pairs._rebuild = partial(Pairs.simulated, clean, seed=seed, **noise)
+        return pairs
+
+    @staticmethod
+    def from_files(
+        clean: PathLike,  # a folder or one file
+        noisy: PathLike | None = None,  # the same, unless `add_noise` stands in for it
+        *,
+        volume: bool = False,  # a pair for each volume or DICOM series, rather than for each slice
+        channel_axis: int | None = None,  # for .npy, .npz and .mat; other formats declare their colour
+        spacing: Sequence[float] | None = None,  # replaces the files' own; three entries imply `volume`
+        add_noise: Mapping[str, Any] | None = None,  # arguments of `add_noise`, in the files' own units
+        seed: int = 0,  # of the added noise
+    ) -> "Pairs":
+        "Pair image files by name. Their headers are read now, and their pixels when a pair is asked for."
+        if (noisy is None) == (add_noise is None):
+            raise ValueError("give either the noisy files or add_noise, such as {'gaussian': 0.05}, but not both")
+        axis, steps = checked_layout(channel_axis, spacing)
+        if volume and steps is not None and len(steps) != 3:
+            raise ValueError(f"spacing must have three entries for volumes, not be {spacing!r}")
+        found = file_database(clean, noisy, volume or len(steps or ()) == 3, axis, steps)
+        partners = found.noisy or Noisy(found.clean, {} if add_noise is None else add_noise, seed)
+        pairs = Pairs(found.clean, partners, channel_axis=found.channel_axis, spacing=found.spacing)
+        roots = [Path(root).expanduser().absolute() for root in (clean, noisy) if root is not None]
+        pairs._rebuild = partial(Pairs.from_files, *roots, volume=volume, add_noise=add_noise, seed=seed)
         return pairs
 
     def __len__(self) -> int:

@@ -16,7 +16,7 @@ import numpy as np
 
 from .grid import Array
 
-# %% ../../nbs/reference/10_fidelities.ipynb #946c7c91
+# %% ../../nbs/reference/10_fidelities.ipynb #f0c43ca1
 REGISTRY: dict[str, type["Fidelity"]] = {}
 
 
@@ -34,6 +34,7 @@ class Fidelity(ABC):
 
     name: ClassVar[str]
     shape_names: ClassVar[tuple[str, ...]] = ()  # positive parameters learned beside the weight; values in `shape`
+    shape_least: ClassVar[float] = 0.0  # the learners keep those parameters at or above this
     floor: ClassVar[float] = -math.inf  # noisy values below this are raised to it, and u stays above it
 
     def __init_subclass__(cls, **options: Any) -> None:

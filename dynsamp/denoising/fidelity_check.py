@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from .fidelities import Fidelity, fidelities
 from .grid import Array
 
-# %% ../../nbs/reference/60_fidelity_check.ipynb #a3e268bd
+# %% ../../nbs/reference/60_fidelity_check.ipynb #8aac8ee8
 def mismatch(function: Callable[[float], Array], declared: ArrayLike, step: float) -> Array:
-    "At each point, how far `declared` lies outside the one-sided differences of function(shift), relative to their size."
+    "At each point, how far `declared` lies outside the one-sided differences of function(shift), relatively."
     left, right = (function(0) - function(-step)) / step, (function(step) - function(0)) / step
     outside = np.abs(np.asarray(declared) - np.clip(declared, np.minimum(left, right), np.maximum(left, right)))
     relative: Array = outside / (np.abs(right) + np.abs(right).mean() + 1e-300)

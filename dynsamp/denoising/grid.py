@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Array', 'ALIGN', 'aligned', 'Layout', 'Grid', 'inner', 'length']
 
-# %% ../../nbs/method/01_discretisation.ipynb #7d796e0b
+# %% ../../nbs/method/01_discretisation.ipynb #922624a2
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# %% ../../nbs/method/01_discretisation.ipynb #9c306d6d
+# %% ../../nbs/method/01_discretisation.ipynb #23d7c1ec
 Array = NDArray[np.floating[Any]]
 ALIGN = 64  # every run of nodes is a multiple of this, so that compiled loops have no scalar remainder
 
@@ -23,7 +23,7 @@ def aligned(count: int) -> int:
     "The first multiple of `ALIGN` from `count` on."
     return -(-count // ALIGN) * ALIGN
 
-# %% ../../nbs/method/01_discretisation.ipynb #cfc8e968
+# %% ../../nbs/method/01_discretisation.ipynb #e8c3e67e
 @dataclass(frozen=True)
 class Layout:
     "Where each pixel of an image of this shape lies in the line of nodes."
@@ -56,7 +56,8 @@ class Layout:
 
     def crop(self, u: NDArray[Any]) -> NDArray[Any]:
         "A view of the pixels of `u`."
-        return self.framed(u)[(..., *map(slice, self.shape))]
+        pixels: tuple[Any, ...] = (..., *map(slice, self.shape))
+        return self.framed(u)[pixels]
 
     def embed(self, image: Array, dtype: Any = np.float64) -> Array:
         "An image laid out on the nodes, with zeros around it."
@@ -64,7 +65,7 @@ class Layout:
         self.crop(u)[:] = image
         return u
 
-# %% ../../nbs/method/01_discretisation.ipynb #9699ff84
+# %% ../../nbs/method/01_discretisation.ipynb #09d79f7e
 @dataclass(frozen=True)
 class Grid(Layout):
     "Finite differences on a box of pixels, with mesh width `widths[a]` along axis `a`."
@@ -101,7 +102,7 @@ class Grid(Layout):
         "The five-point Laplacian (seven-point in a volume)."
         return self.divergence(self.gradient(u))
 
-# %% ../../nbs/method/01_discretisation.ipynb #6dfaee63
+# %% ../../nbs/method/01_discretisation.ipynb #daab20d0
 def inner(x: Array, y: Array) -> float:
     "The sum of x·y. It avoids BLAS, whose own threads would compete with ours and change the rounding."
     return float(np.einsum("i,i", x.ravel(), y.ravel(), dtype=np.float64))

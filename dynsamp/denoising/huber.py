@@ -11,12 +11,13 @@ import numpy as np
 from .fidelities import Ramp
 from .grid import Array
 
-# %% ../../nbs/method/12_huber_fidelity.ipynb #4cbb5a31
+# %% ../../nbs/method/12_huber_fidelity.ipynb #1b3bf82f
 class Huber(Ramp):
     "Quadratic up to a learned threshold and linear beyond: for Gaussian noise with outliers."
 
     name = "huber"
     shape_names = ("threshold",)
+    shape_least = 0.001
 
     def ramp(self) -> tuple[float, float]:
         return 1.0, self.shape[0]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Problem', 'Solution']
 
-# %% ../../nbs/reference/15_problem.ipynb #2b190cd6
+# %% ../../nbs/reference/15_problem.ipynb #da6581a5
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from .fidelities import Fidelity, Ramp
 from .grid import Array, Grid
 from .sweeps import DataTerm, Schedule, defect, distance
 
-# %% ../../nbs/reference/15_problem.ipynb #216aaf2a
+# %% ../../nbs/reference/15_problem.ipynb #c4c36690
 @dataclass(frozen=True)
 class Problem:
     "Minimise Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f), where f is `noisy`."
@@ -109,7 +109,7 @@ class Problem:
         lowest = self.floor + (np.minimum(self.grid.crop(u), self.pixels) - self.floor) / 10
         return self.grid.embed(np.maximum(self.grid.crop(trial), lowest), trial.dtype)
 
-# %% ../../nbs/reference/15_problem.ipynb #94b8643e
+# %% ../../nbs/reference/15_problem.ipynb #32682b5d
 @dataclass(frozen=True)
 class Solution:
     "A denoised image `u` and its dual `p` on the grid, with the bound on the error and the work done."
@@ -125,4 +125,5 @@ class Solution:
     @cached_property
     def pixels(self) -> Array:
         "The denoised image, of shape (channels, *grid.shape)."
-        return np.maximum(self.problem.grid.crop(self.u), self.problem.floor, dtype=np.float64)
+        pixels: Array = np.maximum(self.problem.grid.crop(self.u), self.problem.floor, dtype=np.float64)
+        return pixels

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ETA', 'bfgs_update', 'first_matrix', 'armijo', 'StoppingRule', 'dynamic_bfgs']
 
-# %% ../../nbs/method/07_algorithm_1.ipynb #cedeb74d
+# %% ../../nbs/method/07_algorithm_1.ipynb #a5c717f0
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ from .sample_size import sample_size
 from .space import Space, box_step
 from .variance import variance_condition
 
-# %% ../../nbs/method/07_algorithm_1.ipynb #b01078f2
+# %% ../../nbs/method/07_algorithm_1.ipynb #76f46500
 def bfgs_update(matrix: Array, s: Array, y: Array) -> Array | None:
     "The matrix after a step `s` that changed the gradient by `y`, or None if the curvature check fails."
     bs = matrix @ s
@@ -29,13 +29,13 @@ def bfgs_update(matrix: Array, s: Array, y: Array) -> Array | None:
     updated: Array = matrix - np.outer(bs, bs) / (s @ bs) + np.outer(y, y) / (s @ y)
     return updated
 
-# %% ../../nbs/method/07_algorithm_1.ipynb #1fbc96be
+# %% ../../nbs/method/07_algorithm_1.ipynb #143f8406
 def first_matrix(batch: Batch, weights: Array, space: Space) -> Array:
     "A diagonal matrix whose step changes the most sensitive free weight by a third of its scale."
-    scale, free = space.scale(weights), (weights > 0) | (batch.gradient < 0)
+    scale, free = space.scale(weights), ~space.held(batch.gradient, weights)
     return np.diag(max(3 * np.abs(batch.gradient * scale)[free].max(), 1e-6 * batch.loss, 1e-200) / scale**2)
 
-# %% ../../nbs/method/07_algorithm_1.ipynb #75152046
+# %% ../../nbs/method/07_algorithm_1.ipynb #15830049
 ETA = 1e-4
 
 
@@ -47,10 +47,10 @@ def armijo(oracle: Oracle, sample: Sequence[int], weights: Array, direction: Arr
         rise = oracle(sample, weights + alpha * direction).loss - here.loss
         if rise <= ETA * alpha * slope:
             return weights + alpha * direction
-        alpha *= np.clip(-alpha * slope / (2 * (rise - alpha * slope)), 0.1, 0.5)
+        alpha *= float(np.clip(-alpha * slope / (2 * (rise - alpha * slope)), 0.1, 0.5))
     return weights
 
-# %% ../../nbs/method/07_algorithm_1.ipynb #1cc6c400
+# %% ../../nbs/method/07_algorithm_1.ipynb #d69ea452
 @dataclass
 class StoppingRule:
     "Decides when Algorithm 1 is done. `slack` allows for the oracle's own error."
@@ -83,7 +83,7 @@ class StoppingRule:
             return Stop.FLAT
         return Stop.STALLED if everyone and not step.any() else None
 
-# %% ../../nbs/method/07_algorithm_1.ipynb #e52859b2
+# %% ../../nbs/method/07_algorithm_1.ipynb #6b450bb4
 def dynamic_bfgs(
     oracle: Oracle,
     start: Array,

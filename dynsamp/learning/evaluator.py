@@ -15,8 +15,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from .checkpoint import Journal
-from .progress import Progress
 
 from ..data.pairs import Pairs
 from ..denoising.adjoint import Derivatives
@@ -24,6 +22,8 @@ from ..denoising.compilation import available_cores
 from ..denoising.grid import Array
 from ..denoising.model import Model
 from .batch import Batch
+from .checkpoint import Journal
+from .progress import Progress
 
 # %% ../../nbs/reference/52_evaluator.ipynb #b0c2879e
 def evaluate_pair(

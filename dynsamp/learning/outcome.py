@@ -9,9 +9,8 @@ __all__ = ['Stop', 'Iterate', 'Outcome', 'is_flat']
 from dataclasses import dataclass
 from enum import Enum
 
-from .intervals import Estimate
-
 from ..denoising.grid import Array
+from .intervals import Estimate
 
 # %% ../../nbs/reference/54_outcome.ipynb #650e2777
 class Stop(Enum):

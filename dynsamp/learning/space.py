@@ -27,13 +27,14 @@ def box_step(hessian: Array, gradients: Array, lower: Array, upper: Array) -> Ar
         best[value < lowest], lowest = d[value < lowest], np.minimum(value, lowest)
     return best.reshape(gradients.shape)
 
-# %% ../../nbs/reference/50_space.ipynb #eb238430
+# %% ../../nbs/reference/50_space.ipynb #0017c0cd
 @dataclass(frozen=True)
 class Space:
-    "The typical size of each parameter, and whether it is a weight or the shape of a fidelity."
+    "The typical size of each parameter, whether it is a weight or the shape of a fidelity, and its lower bound."
 
     typical: Array
     is_weight: NDArray[np.bool_]
+    least: Array | float = 0.0
 
     @classmethod
     def of_weights(cls, typical: ArrayLike) -> "Space":
@@ -60,7 +61,7 @@ class Space:
 
     def reach(self, weights: Array, factor: float = 4.0) -> tuple[Array, Array]:
         "The bounds on one step: no scale changes by more than `factor`, and the leading weight stays positive."
-        lower = -np.minimum(weights, self.scale(weights) * (1 - 1 / factor))
+        lower = -np.minimum(np.maximum(weights - self.least, 0), self.scale(weights) * (1 - 1 / factor))
         leading = np.argmax(np.where(self.is_weight, weights / self.typical, 0))
         lower[leading] = -weights[leading] * (1 - 1 / factor)
         return lower, self.scale(weights) * (factor - 1)
@@ -76,10 +77,13 @@ class Space:
         "The step from `weights` to `target` in the logarithm of the scale."
         return np.log(self.scale(target) / self.scale(weights))
 
+    def held(self, gradient: Array, weights: Array) -> NDArray[np.bool_]:
+        "Which parameters the gradient holds against their bound."
+        return np.logical_and(weights <= self.least * (1 + 1e-9), gradient > 0)
+
     def projected(self, gradients: Array, weights: Array) -> Array:
-        "Per-pair gradients in comparable units, without the weights that they hold against the bound."
-        held = (weights == 0) & (gradients.mean(axis=0) > 0)
-        return np.where(held, 0, gradients * self.units(weights))
+        "Per-pair gradients in comparable units, without the parameters that are held."
+        return np.where(self.held(gradients.mean(axis=0), weights), 0, gradients * self.units(weights))
 
     def escaped(self, weights: Array) -> bool:
         "Whether a parameter has run off towards infinity, or all the weights towards zero."

@@ -16,23 +16,24 @@ from ..denoising.fidelities import Fidelity
 from ..denoising.grid import Array
 from .space import Space
 
-# %% ../../nbs/reference/55_start.ipynb #e3009cde
+# %% ../../nbs/reference/55_start.ipynb #1c1a42c6
 def typical_space(kinds: Sequence[type[Fidelity]], clean: Array, noisy: Array, h: float, gamma: float) -> Space:
     "The weight that each fidelity would want by itself, from the pixels of a few pairs."
-    changed = clean != noisy
+    noise, changed = noisy - clean, clean != noisy
     clean, noisy = (clean[changed], noisy[changed]) if changed.any() else (np.full(1, 0.5), np.full(1, 0.501))
-    typical, is_weight = [], []
+    typical, is_weight, least = [], [], []
     for kind in kinds:
-        term, f = kind(1.0, gamma, kind.guess_shape(noisy - clean)), np.maximum(noisy, kind.floor)
+        term, f = kind(1.0, gamma, kind.guess_shape(noise)), np.maximum(noisy, kind.floor)
         u = 0.9 * np.maximum(clean, kind.floor) + 0.1 * f  # off the floor, where a slope may be infinite
         pull = float(np.sqrt(np.mean(term.slope(u, f) ** 2))) / 0.9
         if not np.isfinite(pull):
             raise ValueError(f"the slope of the {kind.name} fidelity is not finite on these images")
         typical += [1.5 / (h * (pull or 1.0)), *term.shape]
         is_weight += [True] + [False] * len(term.shape)
-    return Space(np.array(typical), np.array(is_weight))
+        least += [0.0] + [kind.shape_least] * len(term.shape)
+    return Space(np.array(typical), np.array(is_weight), np.array(least))
 
-# %% ../../nbs/reference/55_start.ipynb #b7ab7089
+# %% ../../nbs/reference/55_start.ipynb #c3f69c12
 def first_weights(space: Space, names: Sequence[str], start: Any = None) -> Array:
     "The first iterate. `start` is None, a dict by name, or one number for each name."
     guess = np.where(space.is_weight, space.typical / space.is_weight.sum(), space.typical)
@@ -48,4 +49,4 @@ def first_weights(space: Space, names: Sequence[str], start: Any = None) -> Arra
         guess[names.index(name)] = number(value, f"start[{name!r}]", zero=space.offset[names.index(name)] > 0)
     if space.escaped(guess):
         raise ValueError(f"start={start!r} is zero or over a million times off what the noise suggests: leave it out")
-    return guess
+    return np.maximum(guess, space.least)
