@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['against_newton', 'against', 'chambolle', 'pyproximal', 'opencv', 'sweeps_saved', 'measure']
 
-# %% ../../nbs/reference/81_solver_benchmark.ipynb #9ecf1eae
+# %% ../../nbs/reference/81_solver_benchmark.ipynb #b87dd5fc
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -23,7 +23,7 @@ from ..denoising.model import Model
 from ..denoising.solver import solve
 from ..denoising.sweeps import Iteration
 
-# %% ../../nbs/reference/81_solver_benchmark.ipynb #89471c19
+# %% ../../nbs/reference/81_solver_benchmark.ipynb #504c5be7
 def against_newton(noisy: Array, weights: dict[str, float]) -> dict[str, Any]:
     "Times to an error of 1e-6: SciPy's Newton, ours from cold, and the default."
     model = Model(weights)
@@ -46,7 +46,7 @@ def against(rival: Callable[[int], Array], model: Model, noisy: Array, tol: floa
         "error": relative_error(ours(), exact),
     }
 
-# %% ../../nbs/reference/81_solver_benchmark.ipynb #02ac4bc8
+# %% ../../nbs/reference/81_solver_benchmark.ipynb #399a38a5
 def chambolle(noisy: Array, weight: float, count: int) -> Array:
     "scikit-image's solver."
     denoise = import_module("skimage.restoration").denoise_tv_chambolle
@@ -65,7 +65,7 @@ def opencv(noisy: Array, weight: float, count: int) -> Array:
     import_module("cv2").denoise_TVL1([np.flip(255 * noisy).round().astype(np.uint8)], result, weight, count)
     return np.flip(result) / 255
 
-# %% ../../nbs/reference/81_solver_benchmark.ipynb #4459e725
+# %% ../../nbs/reference/81_solver_benchmark.ipynb #7f341237
 def sweeps_saved(clean: Array, noisy: Array, weight: float, change: float) -> dict[str, int]:
     "Sweeps to the default learner's accuracy, from cold and from the solution at (1 + change) × weight."
     problem = Model({"gaussian": weight}).problem(noisy)
@@ -83,12 +83,13 @@ def measure() -> dict[str, Any]:
     "Every comparison of this notebook."
     clean, model = brain_slices(100)[50], Model({"gaussian": 3400.0})
     noisy, mixed = add_noise(clean, gaussian=0.05, seed=0), add_noise(clean, gaussian=0.005**0.5, missing=0.05, seed=0)
-    spotted = (255 * add_noise(clean, salt_and_pepper=0.1, seed=0)).round() / 255
+    inside = add_noise(clean[4:-4, 4:-4], salt_and_pepper=0.1, seed=0)  # OpenCV treats the border differently
+    spotted = np.pad(255 * inside, 4).round() / 255
     return {
         "gaussian": against_newton(noisy, model.weights),
         "mixed": against_newton(mixed, {"gaussian": 366.0, "impulse": 194.0}),
         "skimage": against(partial(chambolle, noisy, 150 / 3400), model, noisy, 1e-3),
         "pyproximal": against(partial(pyproximal, noisy, 150 / 3400), model, noisy, 1e-3),
-        "opencv": against(partial(opencv, spotted, 1.5), Model({"impulse": 1.5 * 150}, gamma=1000), spotted, 1e-2),
+        "opencv": against(partial(opencv, spotted, 1.3), Model({"impulse": 1.3 * 150}, gamma=1000), spotted, 1e-2),
         "warm": sweeps_saved(clean, noisy, 4250.0, 0.05),
     }

@@ -6,7 +6,7 @@
 __all__ = ['Function', 'Geometry', 'BLOCK', 'Map', 'compiled', 'geometry', 'aligned_zeros', 'available_cores', 'thread_map',
            'over_blocks']
 
-# %% ../../nbs/reference/11_compilation.ipynb #e49fe6db
+# %% ../../nbs/reference/11_compilation.ipynb #5d8d7558
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,19 +19,20 @@ from numpy.typing import NDArray
 
 from .grid import ALIGN, Grid
 
-# %% ../../nbs/reference/11_compilation.ipynb #b2751e97
+# %% ../../nbs/reference/11_compilation.ipynb #a791d13a
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(function: Function) -> Function:
-    "Compile with numba: no interpreter lock, no division checks, sums in any order."
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+    "Compile with numba: no interpreter lock, no division checks, sums in any order, reciprocals for divisions."
+    liberties = {"contract", "reassoc", "nsz", "arcp"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
     try:
         return cast(Function, numba.njit(cache="__file__" in function.__globals__, **options)(function))
     except RuntimeError:  # numba found nowhere to write its cache
         return cast(Function, numba.njit(**options)(function))
 
-# %% ../../nbs/reference/11_compilation.ipynb #848cf9fb
+# %% ../../nbs/reference/11_compilation.ipynb #c438cd9e
 Geometry = tuple[NDArray[np.uint8], tuple[int, ...], tuple[Any, ...], tuple[int, ...]]
 
 
@@ -47,7 +48,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     start = -memory.ctypes.data % ALIGN // memory.itemsize
     return memory[start : start + count].reshape(shape)
 
-# %% ../../nbs/reference/11_compilation.ipynb #67390410
+# %% ../../nbs/reference/11_compilation.ipynb #3e48d646
 BLOCK = 1 << 16
 Map = Callable[..., Iterator[Any]]
 
