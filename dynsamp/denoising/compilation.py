@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['Function', 'Geometry', 'BLOCK', 'Map', 'compiled', 'geometry', 'aligned_zeros', 'available_cores', 'thread_map',
-           'over_blocks']
+           'over_blocks', 'aligned_copy']
 
 # %% ../../nbs/reference/11_compilation.ipynb #5d8d7558
 import os
@@ -74,3 +74,12 @@ def over_blocks(kernel: Callable[..., Any], grid: Grid, threads: int, *arguments
     starts = range(grid.margin, end, BLOCK)
     with thread_map(min(threads, len(starts))) as run:
         return list(run(lambda first: kernel(*arguments, first, min(first + BLOCK, end)), starts))
+
+# %% ../../nbs/reference/11_compilation.ipynb #be66f26d
+def aligned_copy(source: NDArray[Any], dtype: Any, threads: int = 1) -> NDArray[Any]:
+    "A copy in this precision, made by several threads if it is large."
+    copy, count = aligned_zeros(source.shape, dtype), max(1, min(threads, source.size // (4 * BLOCK)))
+    cuts = [slice(source.shape[-1] * k // count, source.shape[-1] * (k + 1) // count) for k in range(count)]
+    with thread_map(count) as run:
+        list(run(lambda cut: np.copyto(copy[..., cut], source[..., cut]), cuts))
+    return copy

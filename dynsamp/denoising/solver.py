@@ -45,7 +45,9 @@ class Parabolas:
     def touch(self, duals: list[Array]) -> None:
         "Fit a parabola to each term at `centre`, damped by the estimates `duals` of their slopes."
         problem, f = self.problem, self.problem.pixels
-        x = np.maximum(problem.grid.crop(self.centre), problem.floor + 1e-8)  # the kernel itself enforces the floor
+        x = problem.grid.crop(self.centre)
+        if problem.floor > -math.inf:
+            x = np.maximum(x, problem.floor + 1e-8)  # the kernel itself enforces the floor
         self.slopes = [term.slope(x, f) for term in self.terms]
         self.bends = [damped_curvature(term, x, f, q) for term, q in zip(self.terms, duals, strict=True)]
         self.data = problem.data_term(self.centre, self.slopes, self.bends)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compilation import aligned_zeros, geometry, over_blocks, thread_map
+from .compilation import aligned_copy, aligned_zeros, geometry, over_blocks, thread_map
 from .grid import Array, Grid, aligned
 from .kernels import flux_gap, squared_distance, squared_residual, sweep
 
@@ -81,10 +81,11 @@ DEPTH = 16  # sweeps per pass through memory
 Span = tuple[int, int, int, int]
 
 
-def slabs(grid: Grid, threads: int) -> tuple[list[Span], list[Span]]:
+def slabs(grid: Grid) -> tuple[list[Span], list[Span]]:
     "The shrinking slabs and the growing wedges between them, each as (first, last, left, right)."
     margin, size = grid.margin, grid.nodes - 2 * grid.margin
-    count = max(1, min(threads, size // max(1 << 16, (2 * DEPTH + 2) * margin)))
+    room = size // max(1 << 16, (2 * DEPTH + 2) * margin)
+    count = 1 << min(max(room.bit_length() - 1, 0), 4)  # a power of two shares out evenly
     cuts = [margin + aligned(size * k // count) for k in range(count + 1)]
     shrinking = [(cuts[k], cuts[k + 1], margin * (k > 0), -margin * (k < count - 1)) for k in range(count)]
     return shrinking, [(cut, cut, -margin, margin) for cut in cuts[1:-1]]
@@ -95,15 +96,13 @@ class Iteration:
 
     def __init__(self, schedule: Schedule, start: Array, dtype: Any, threads: int = 1) -> None:
         self.schedule, self.threads, self.done = schedule, threads, 0
-        self.u, self.ahead = aligned_zeros(start.shape, dtype), aligned_zeros(start.shape, dtype)
+        self.u, self.ahead = aligned_copy(start, dtype, threads), aligned_copy(start, dtype, threads)
         self.p = aligned_zeros((len(start), len(schedule.grid.shape), start.shape[1]), dtype)
-        self.u[:] = self.ahead[:] = start
 
     def use_double_precision(self) -> None:
         "Continue from the same iterates in float64."
         narrow = self.u, self.ahead, self.p
-        self.u, self.ahead, self.p = (aligned_zeros(part.shape, np.float64) for part in narrow)
-        self.u[:], self.ahead[:], self.p[:] = narrow
+        self.u, self.ahead, self.p = (aligned_copy(part, np.float64, self.threads) for part in narrow)
 
     def advance(self, count: int, data: DataTerm, w: Array | None = None, v: Array | None = None) -> None:
         "Run `count` sweeps: of the denoising problem, or with `w` and `v` of its linearisation."
@@ -111,9 +110,9 @@ class Iteration:
         steps = shared_steps(self.schedule, self.done, count).astype(dtype)
         state, mesh = (self.u, self.ahead, self.p), geometry(grid, len(self.u), dtype)
         kernel = partial(sweep, state, w, v, data[:5], data.f, mesh)
-        shrinking, wedges = slabs(grid, self.threads)
+        shrinking, wedges = slabs(grid)
         together = DEPTH if wedges else count
-        with thread_map(len(shrinking)) as run:
+        with thread_map(min(self.threads, len(shrinking))) as run:
             for done in range(0, count, together):
                 for spans in (shrinking, wedges):
                     list(run(partial(kernel, steps[done : done + together], DEPTH, grid.margin), spans))

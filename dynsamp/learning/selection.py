@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CANDIDATES', 'TIE', 'winner', 'kept_aside', 'Without', 'trial', 'decibels']
 
-# %% ../../nbs/method/13_choosing_a_model.ipynb #5afa7e80
+# %% ../../nbs/method/13_choosing_a_model.ipynb #6ba7715f
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,17 +18,18 @@ from .fit import Candidate
 from .newton import dynamic_newton
 from .space import Space
 
-# %% ../../nbs/method/13_choosing_a_model.ipynb #3780fffa
+# %% ../../nbs/method/13_choosing_a_model.ipynb #665bd846
 CANDIDATES = (("gaussian",), ("impulse",), ("poisson",), ("huber",), ("gaussian", "impulse"), ("gaussian", "poisson"))
 TIE = 0.03  # dB
 
 
 def winner(candidates: Sequence[Candidate]) -> Candidate:
     "The first candidate that ties with the best."
-    best = max(candidate.psnr for candidate in candidates)
-    return next(candidate for candidate in candidates if candidate.psnr >= best - TIE)
+    distinct = [candidate for candidate in candidates if all(candidate.weights.values())]
+    best = max(candidate.psnr for candidate in distinct)
+    return next(candidate for candidate in distinct if candidate.psnr >= best - TIE)
 
-# %% ../../nbs/method/13_choosing_a_model.ipynb #367ffb35
+# %% ../../nbs/method/13_choosing_a_model.ipynb #f32386dc
 def kept_aside(population: int, rng: np.random.Generator) -> tuple[list[int], str]:
     "The pairs on which to compare the candidates, and a sentence that says so."
     count = min(16, (population + 1) // 3)
@@ -56,7 +57,7 @@ class Without:
         self.solves = self.oracle.solves
         return batch
 
-# %% ../../nbs/method/13_choosing_a_model.ipynb #5a371d18
+# %% ../../nbs/method/13_choosing_a_model.ipynb #cd654478
 def trial(oracle: Oracle, start: Array, space: Space, aside: list[int], seed: int) -> tuple[Array, float]:
     "Rough weights from the other pairs, and their mean loss on the pairs kept aside."
     others, rng = Without(oracle, aside), np.random.default_rng(seed)

@@ -1,0 +1,146 @@
+"""The three learners against direct searches, on awkward databases and in any units."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize_scalar
+
+import dynsamp as ds
+from dynsamp.benchmark.coverage import error
+from dynsamp.benchmark.learner import Repeated
+from dynsamp.learning.learn import METHODS
+
+CLEAN = ds.brain_slices(16)[:, 25:73, 25:73]
+NOISY = ds.add_noise(CLEAN, gaussian=0.05, seed=0)
+PAIRS = ds.Pairs(CLEAN, NOISY)
+methods = pytest.mark.parametrize("method", METHODS)
+
+
+def cost(model, pairs):
+    return sum(np.sum((model.denoise(noisy, 1e-5) - clean) ** 2) for clean, noisy in pairs)
+
+
+def searched(pairs):
+    found = minimize_scalar(
+        lambda x: cost(ds.Model({"gaussian": np.exp(x)}), pairs), bounds=(5, 9), options={"xatol": 1e-3}
+    )
+    return np.exp(found.x)
+
+
+@pytest.fixture(scope="module")
+def optimum():
+    return searched(PAIRS)
+
+
+@methods
+@pytest.mark.parametrize("factor", [None, 0.01, 100])
+def test_any_start_reaches_the_optimum(method, factor, optimum):
+    fit = ds.learn(PAIRS, method=method, start=factor and factor * optimum)
+    assert fit.converged
+    assert fit.weights["gaussian"] == pytest.approx(optimum, rel=0.01 if method == "full-bfgs" else 0.05)
+
+
+@methods
+@pytest.mark.parametrize("indices", [[3], [3, 9], [3] * 12], ids=["one", "two", "identical"])
+def test_tiny_and_identical_databases(method, indices):
+    fit = ds.learn(PAIRS.subset(indices), method=method)
+    expected, (low, high) = searched(PAIRS.subset(sorted(set(indices)))), fit.intervals["gaussian"]
+    assert fit.converged and low <= expected <= high
+    assert fit.weights["gaussian"] == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "names, noise, on_bound",
+    [
+        ("gaussian,impulse", {"gaussian": 0.1, "missing": 0.02}, False),
+        ("gaussian,impulse", {"gaussian": 0.005, "missing": 0.05}, True),
+        ("poisson", {"poisson": 30}, False),
+        ("huber", {"gaussian": 0.05, "salt_and_pepper": 0.05}, False),
+    ],
+)
+def test_methods_agree_on_a_true_minimum(names, noise, on_bound):
+    pairs = ds.Pairs(CLEAN[::2], ds.add_noise(CLEAN[::2], seed=0, **noise))
+    full = ds.learn(pairs, names, method="full-bfgs", rtol=0.02)
+    assert full.converged and (full.weights.get("gaussian") == 0) == on_bound
+    lowest = cost(full.model, pairs)
+    for name, value in full.weights.items():
+        for moved in (0.85 * value, 1.15 * value) if value else (10.0,):
+            assert cost(replace(full.model, weights=full.weights | {name: moved}), pairs) > lowest
+    for method in METHODS[:2]:
+        fit = ds.learn(pairs, names, method=method)
+        assert fit.converged and error(fit.weights, full.weights) <= 0.05
+
+
+@methods
+def test_one_seed_gives_one_answer(method):
+    with ThreadPoolExecutor(3) as pool:
+        ways = [{"workers": 1}, {"workers": 2}, {"workers": 5}, {"executor": pool}]
+        first, *others = (ds.learn(PAIRS, method=method, seed=7, **way).to_dict() for way in ways)
+    assert others == [first] * 3
+
+
+@methods
+def test_every_solve_is_counted(method, monkeypatch):
+    calls, derivatives = [], ds.Model.derivatives
+    monkeypatch.setattr(ds.Model, "derivatives", lambda *arguments: calls.append(1) or derivatives(*arguments))
+    assert ds.learn(PAIRS, method=method, start=300).solves == 2 * len(calls)
+
+
+def test_cost_does_not_grow_with_the_database():
+    fit = ds.learn(ds.Pairs.simulated(Repeated(CLEAN, 10**9), gaussian=0.05))
+    assert fit.converged and fit.pairs_used < 60
+
+
+UNITS = {
+    "uint8": lambda x: x.astype(np.uint8),
+    "uint16": lambda x: (257 * x).astype(np.uint16),
+    "12-bit": lambda x: (16 * x).astype(">u2"),
+    "CT": lambda x: (8 * x - 1024).astype(np.int16),
+    "tiny": lambda x: 1e-9 * x,
+    "huge": lambda x: np.asfortranarray(1e9 * x, np.float32),
+}
+
+
+@pytest.mark.parametrize("units", UNITS)
+def test_units_do_not_change_the_denoising(units):
+    clean, noisy = (np.clip(255 * images, 0, 255).round() for images in (CLEAN, NOISY))
+    convert = UNITS[units]
+    expected = ds.psnr(clean / 255, ds.learn(ds.Pairs(clean / 255, noisy / 255)).model.denoise(noisy / 255, 1e-4))
+    denoised = ds.learn(ds.Pairs(convert(clean), convert(noisy))).model.denoise(convert(noisy), 1e-4)
+    span = float(np.ptp(convert(np.array([0.0, 255.0])).astype(float)))
+    assert ds.psnr(convert(clean), denoised, span) == pytest.approx(expected, abs=0.05)
+
+
+@methods
+def test_running_out_of_iterations_is_never_silent(method):
+    with pytest.warns(ds.ConvergenceWarning, match="max_iterations"):
+        fit = ds.learn(PAIRS, method=method, start=20, max_iterations=1)
+    assert not fit.converged and "NOT CONVERGED" in repr(fit)
+
+
+def test_noise_free_pairs_do_not_converge():
+    with pytest.warns(UserWarning) as caught:
+        fit = ds.learn(ds.Pairs(CLEAN, CLEAN))
+    assert not fit.converged and "identical" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"noise": "speckles"}, "unknown noise"),
+        ({"noise": ("gaussian", "gaussian")}, "only once"),
+        ({"method": "sgd"}, "method must be"),
+        ({"rtol": 0}, "rtol"),
+        ({"theta": 1.5}, "theta"),
+        ({"initial_sample": 1}, "initial_sample"),
+        ({"start": (1, 2)}, "start must give"),
+        ({"start": 5, "noise": "auto"}, "start cannot"),
+        ({"workers": 0}, "workers"),
+        ({"executor": "dask"}, "executor must be"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ds.learn(PAIRS, **options)
