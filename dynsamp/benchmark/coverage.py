@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PHOTOGRAPHS', 'CASES', 'photographs', 'slices', 'error', 'database', 'one_seed', 'coverage', 'measure']
 
-# %% ../../nbs/reference/84_coverage_benchmark.ipynb #4fe6f72c
+# %% ../../nbs/reference/84_coverage_benchmark.ipynb #5443279f
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -21,7 +21,7 @@ from ..data.pairs import Pairs
 from ..denoising.compilation import available_cores
 from ..learning.learn import learn
 
-# %% ../../nbs/reference/84_coverage_benchmark.ipynb #aba85179
+# %% ../../nbs/reference/84_coverage_benchmark.ipynb #23d16a7f
 PHOTOGRAPHS = "astronaut brick camera chelsea coffee coins grass gravel moon page rocket text".split()  # noqa: SIM905
 
 
@@ -47,13 +47,13 @@ CASES: dict[str, tuple[Callable[[], Pairs], str, float]] = {
     "slices, rtol 0.02": (partial(slices, gaussian=0.05), "gaussian", 0.02),
     "photographs": (partial(photographs, 1000), "gaussian", 0.05),
     "photographs, rtol 0.2": (partial(photographs, 1000), "gaussian", 0.2),
-    "mixed": (partial(slices, gaussian=0.005**0.5, missing=0.05), "gaussian,impulse", 0.05),
+    "mixed": (partial(slices, 2, gaussian=0.005**0.5, missing=0.05), "gaussian,impulse", 0.05),
     "mixed, on the bound": (partial(slices, 2, gaussian=0.05, salt_and_pepper=0.05), "gaussian,impulse", 0.05),
     "poisson": (partial(slices, 2, poisson=30), "poisson", 0.05),
     "huber": (partial(slices, 2, gaussian=0.05, salt_and_pepper=0.05), "huber", 0.05),
 }
 
-# %% ../../nbs/reference/84_coverage_benchmark.ipynb #d6994ef1
+# %% ../../nbs/reference/84_coverage_benchmark.ipynb #77ab5cf1
 def error(weights: dict[str, float], optimum: dict[str, float]) -> float:
     "The measure of `rtol`: relative ℓ1 error of the weights, or that of the Huber threshold if it is larger."
     groups = [[name for name in weights if (name == "huber_threshold") == shape] for shape in (False, True)]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Tiff']
 
-# %% ../../nbs/reference/29_tiff.ipynb #38dc129c
+# %% ../../nbs/reference/29_tiff.ipynb #71991960
 import math
 import struct
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from .format import ImageFile, turned
 from .items import Pixels, Spacing
 from .parts import Index, Part
 
-# %% ../../nbs/reference/29_tiff.ipynb #b8a69e36
+# %% ../../nbs/reference/29_tiff.ipynb #f8725eb6
 _GREY, _RGB, _PALETTE, _YCBCR = 1, 2, 3, 6  # photometric interpretations
 
 
@@ -28,7 +28,7 @@ def _check_whole(tiff: Any) -> None:
     handle.seek(tiff.pages.next_page_offset)
     (following,) = struct.unpack(tiff.tiff.offsetformat, handle.read(tiff.tiff.offsetsize))
     ends = [start + length for start, length in zip(last.dataoffsets, last.databytecounts, strict=False)]
-    promised = (tiff.imagej_metadata or {}).get("images", 1)
+    promised = (tiff.imagej_metadata or {}).get("images", 0)
     if (
         following
         or (last.keyframe.compression != 1 and max(ends) > handle.size)
@@ -51,7 +51,7 @@ def _open_flags(tiff: Any) -> dict[str, bool]:
         return {"is_shaped": False}
     return {}
 
-# %% ../../nbs/reference/29_tiff.ipynb #3dc2fc25
+# %% ../../nbs/reference/29_tiff.ipynb #17a4e0c9
 def _palette(series: Any) -> Pixels | None:
     "The colour, or the grey level, of each index. It has 8 bits if that loses nothing."
     if series.keyframe.photometric != _PALETTE or series.kind == "imagej":
@@ -67,7 +67,7 @@ def _palette(series: Any) -> Pixels | None:
 def _orientation(series: Any) -> tuple[int, tuple[int, int]]:
     return int(series.keyframe.tags.valueof(274, 1)), (series.axes.index("Y"), series.axes.index("X"))
 
-# %% ../../nbs/reference/29_tiff.ipynb #916788fe
+# %% ../../nbs/reference/29_tiff.ipynb #4e952ec0
 def _letters(axes: str) -> str:
     "tifffile's axes in the letters of a `Part`."
     channel = "S" if "S" in axes else "C"
@@ -109,7 +109,7 @@ def _part(tiff: Any, series: Any, number: int) -> Part:
     alpha = "S" in series.axes and tuple(series.keyframe.extrasamples[-1:]) in ((1,), (2,))
     return Part(tuple(shape), axes, alpha, steps if len(steps) == 3 and min(steps) > 0 else None)
 
-# %% ../../nbs/reference/29_tiff.ipynb #41aafff1
+# %% ../../nbs/reference/29_tiff.ipynb #8d59dbec
 _LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)  # none, LZW, deflate, PackBits, deflate, LZMA, Zstandard
 _DESCRIPTIVE = (269, 271, 272, 274, 285, 286, 287, 306, 315, 316, 700, 33432, 34675, 50838, 50839)
 _GEOGRAPHIC = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
@@ -165,7 +165,7 @@ def _description(tiff: Any, series: Any, number: int, notes: list[str]) -> dict[
         text = ""
     return {"metadata": None, "description": text.encode() or None}
 
-# %% ../../nbs/reference/29_tiff.ipynb #e9fdae7f
+# %% ../../nbs/reference/29_tiff.ipynb #f313f24e
 class Tiff(ImageFile):
     "A TIFF file. Each series of pages is a part."
 

@@ -368,3 +368,11 @@ def test_missing_library_names_its_extra(samples, tmp_path, monkeypatch, module,
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"{name}.*dynsamp\[medical\]"):
         read_image(tmp_path / name)
+
+
+def test_tiff_whose_last_page_is_the_largest(tmp_path):
+    pages = [np.full(shape, 7, np.uint8) for shape in [(10, 10), (10, 10), (30, 30)]]
+    with tifffile.TiffWriter(tmp_path / "mixed.tif") as writer:
+        for page in pages:
+            writer.write(page, metadata=None)
+    assert np.array_equal(read_image(tmp_path / "mixed.tif"), pages[:2])
