@@ -87,7 +87,9 @@ def one_seed(case: str, optimum: dict[str, float], seed: int) -> dict[str, float
 def coverage(case: str, seeds: int = 200) -> dict[str, Any]:
     "The means over the seeds. The optimum is that of full-batch BFGS at a tight tolerance."
     pairs, (_, noise, rtol) = database(case), CASES[case]
-    optimum = learn(pairs, noise, method="full-bfgs", rtol=0.01, start=learn(pairs, noise).weights).weights
+    models = [learn(pairs, noise, seed=seed).model for seed in range(6 if noise == "huber" else 1)]  # it has ripples
+    best = min(models, key=lambda model: sum(model.loss_and_gradient(*pair, 1e-3)[0] for pair in pairs))
+    optimum = learn(pairs, noise, method="full-bfgs", rtol=0.01, start=best.weights).weights
     with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
         rows = list(pool.map(partial(one_seed, case, optimum), range(seeds)))
     means = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['REGISTRY', 'Noise', 'Fidelity', 'Ramp', 'Gaussian', 'Impulse', 'damped_curvature', 'fidelities']
 
-# %% ../../nbs/reference/10_fidelities.ipynb #203f188f
+# %% ../../nbs/reference/10_fidelities.ipynb #6c430203
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ import numpy as np
 
 from .grid import Array
 
-# %% ../../nbs/reference/10_fidelities.ipynb #f0c43ca1
+# %% ../../nbs/reference/10_fidelities.ipynb #1e4120dd
 REGISTRY: dict[str, type["Fidelity"]] = {}
 
 
@@ -35,6 +35,7 @@ class Fidelity(ABC):
     name: ClassVar[str]
     shape_names: ClassVar[tuple[str, ...]] = ()  # positive parameters learned beside the weight; values in `shape`
     shape_least: ClassVar[float] = 0.0  # the learners keep those parameters at or above this
+    ripple: ClassVar[float] = 0.0  # the height of false minima in the learning loss, as a share of that loss
     floor: ClassVar[float] = -math.inf  # noisy values below this are raised to it, and u stays above it
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -71,7 +72,7 @@ class Fidelity(ABC):
         "The names of the weight and the shape parameters, as `Model` takes them."
         return (cls.name, *(f"{cls.name}_{name}" for name in cls.shape_names))
 
-# %% ../../nbs/reference/10_fidelities.ipynb #89587d51
+# %% ../../nbs/reference/10_fidelities.ipynb #55a4cc11
 class Ramp(Fidelity):
     "A fidelity whose slope is steepness · clip(u − f, ±threshold)."
 
@@ -93,7 +94,7 @@ class Ramp(Fidelity):
         steepness, threshold = self.ramp()
         return steepness if threshold == math.inf else np.where(np.abs(u - f) <= threshold, steepness, 0.0)
 
-# %% ../../nbs/reference/10_fidelities.ipynb #eb24b3db
+# %% ../../nbs/reference/10_fidelities.ipynb #3607b656
 class Gaussian(Ramp):
     "½(u − f)²: for additive noise of one strength everywhere."
 
@@ -111,7 +112,7 @@ class Impulse(Ramp):
     def ramp(self) -> tuple[float, float]:
         return self.gamma, 1 / self.gamma
 
-# %% ../../nbs/reference/10_fidelities.ipynb #24227432
+# %% ../../nbs/reference/10_fidelities.ipynb #d086bed0
 def damped_curvature(term: Fidelity, u: Array, f: Array, q: Array) -> Array:
     "Between the secant and the tangent of the term's slope, as far as the estimate `q` agrees with that slope."
     slope, tangent = term.slope(u, f), term.curvature(u, f)
@@ -120,7 +121,7 @@ def damped_curvature(term: Fidelity, u: Array, f: Array, q: Array) -> Array:
     curvature: Array = tangent + (1 - agreement) * np.maximum(secant - tangent, 0)
     return curvature
 
-# %% ../../nbs/reference/10_fidelities.ipynb #ab6d4c56
+# %% ../../nbs/reference/10_fidelities.ipynb #da6bf504
 Noise = str | type[Fidelity] | Sequence[str | type[Fidelity]]
 
 

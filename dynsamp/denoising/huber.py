@@ -5,19 +5,20 @@
 # %% auto #0
 __all__ = ['Huber']
 
-# %% ../../nbs/method/12_huber_fidelity.ipynb #0fd1d3a8
+# %% ../../nbs/method/12_huber_fidelity.ipynb #efa20034
 import numpy as np
 
 from .fidelities import Ramp
 from .grid import Array
 
-# %% ../../nbs/method/12_huber_fidelity.ipynb #1b3bf82f
+# %% ../../nbs/method/12_huber_fidelity.ipynb #354a9a49
 class Huber(Ramp):
     "Quadratic up to a learned threshold and linear beyond: for Gaussian noise with outliers."
 
     name = "huber"
     shape_names = ("threshold",)
     shape_least = 0.001
+    ripple = 0.005
 
     def ramp(self) -> tuple[float, float]:
         return 1.0, self.shape[0]

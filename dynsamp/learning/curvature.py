@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['gauss_newton', 'corrected', 'probe_size', 'Curvature']
 
-# %% ../../nbs/reference/51_curvature.ipynb #e4516e2d
+# %% ../../nbs/reference/51_curvature.ipynb #79d50434
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ from ..denoising.grid import Array
 from .batch import Batch, Oracle
 from .space import Space
 
-# %% ../../nbs/reference/51_curvature.ipynb #3371a5e7
+# %% ../../nbs/reference/51_curvature.ipynb #29f292a5
 def gauss_newton(batch: Batch, scale: Array) -> Array:
     "The sample's Gauss–Newton Hessian, raised a little so that a flat direction gives a finite step."
     hessian: Array = batch.hessians.mean(axis=0) * np.outer(scale, scale)
@@ -29,7 +29,7 @@ def corrected(hessian: Array, missing: Array) -> Array:
     result: Array = (root @ axes * np.clip(ratios, 0.25, 4)) @ (root @ axes).T
     return result
 
-# %% ../../nbs/reference/51_curvature.ipynb #0728053e
+# %% ../../nbs/reference/51_curvature.ipynb #4fe6cfc7
 def probe_size(sample: Sequence[int]) -> int:
     "How many pairs of the sample the measurement uses."
     return min(len(sample), max(4, len(sample) // 5))
@@ -50,13 +50,16 @@ class Curvature:
         "Solve a few pairs of the sample again, once for each parameter."
         few, scale, step = sample[: probe_size(sample)], space.scale(weights), 0.1
         here, columns = oracle(few, weights, hessians=True), []
+        explained = gauss_newton(here, scale) / (here.loss or 1.0)
+        if space.ripple:
+            return cls(space, weights, len(few), explained, 0 * explained)
         for i, direction in enumerate(np.eye(len(weights))):
             moved = weights + direction * scale * np.expm1(step)
             there = oracle(few, moved, hessians=True)
             change = (there.gradient * space.scale(moved) - here.gradient * scale) / step
             columns.append(change - (gauss_newton(here, scale) + gauss_newton(there, space.scale(moved)))[i] / 2)
         missing, loss = np.array(columns), here.loss or 1.0
-        return cls(space, weights, len(few), gauss_newton(here, scale) / loss, (missing + missing.T) / 2 / loss)
+        return cls(space, weights, len(few), explained, (missing + missing.T) / 2 / loss)
 
     def serves(self, sample: Sequence[int], weights: Array) -> bool:
         "Whether the measurement is near enough to these weights, and from enough pairs for this sample."

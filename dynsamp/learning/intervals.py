@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['margin', 'plausible_gradients', 'doubt_of', 'Estimate', 'estimate']
 
-# %% ../../nbs/method/08_error_bars.ipynb #7a812312
+# %% ../../nbs/method/08_error_bars.ipynb #f7acaf15
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ from ..denoising.grid import Array
 from .batch import Batch
 from .space import Space
 
-# %% ../../nbs/method/08_error_bars.ipynb #6b5061d0
+# %% ../../nbs/method/08_error_bars.ipynb #d31cd55d
 def margin(size: int, population: int) -> float:
     "The half-width of the 95% interval of a mean, in standard deviations of one pair."
     from scipy.special import stdtrit
@@ -25,7 +25,7 @@ def margin(size: int, population: int) -> float:
         return 0.0
     return float(stdtrit(size - 1, 0.975)) * math.sqrt((1 - size / population) / max(size - 2, 1))
 
-# %% ../../nbs/method/08_error_bars.ipynb #65578e48
+# %% ../../nbs/method/08_error_bars.ipynb #24782788
 def plausible_gradients(gradients: Array, population: int, hessian: Array, least: float) -> Array:
     "Points on the edge of the 95% region of the database's gradient, which is at least `least` wide."
     size, count = gradients.shape
@@ -38,7 +38,7 @@ def plausible_gradients(gradients: Array, population: int, hessian: Array, least
     edge: Array = gradients.mean(axis=0) + np.vstack([directions, -directions]) @ root.T
     return edge
 
-# %% ../../nbs/method/08_error_bars.ipynb #253860c0
+# %% ../../nbs/method/08_error_bars.ipynb #94c58afd
 def doubt_of(step: Any) -> Any:
     "How far a Newton step of this relative length may be off."
     return 0.15 * step + step * np.minimum(step, 1)
@@ -68,14 +68,8 @@ def estimate(
     points = space.newton_point(weights, hessian, gradients, factor=1000)
     steps, best, low, high = space.log_step(weights, points), points[0], points.min(axis=0), points.max(axis=0)
     gains = -((gradients * scale + steps @ hessian / 2) * steps).sum(axis=1) / loss
-    doubt = np.where(high > 0, np.exp(doubt_of(np.abs(steps[0])) + slack), 1)
-    wide_low, wide_high = (
-        np.maximum(low - space.scale(low) * (1 - 1 / doubt), 0),
-        high + space.scale(high) * (doubt - 1),
-    )
-    sampling, accuracy = (
-        space.distance(np.maximum(best - a, b - best), best) for a, b in [(low, high), (wide_low, wide_high)]
-    )
-    return Estimate(
-        best, wide_low, wide_high, space.distance(best - weights, best), sampling, accuracy, gains[0], gains.max()
-    )
+    wide = space.widened(low, high, doubt_of(np.abs(steps[0])) + slack)
+    sampling, accuracy = (space.distance(np.maximum(best - a, b - best), best) for a, b in [(low, high), wide])
+    ripples = np.sqrt(2 * space.ripple * loss * np.diag(np.linalg.inv(hessian)))  # zero but for chapter 12's model
+    low, high = space.widened(*wide, np.minimum(ripples, 1))
+    return Estimate(best, low, high, space.distance(best - weights, best), sampling, accuracy, gains[0], gains.max())

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['box_step', 'Space']
 
-# %% ../../nbs/reference/50_space.ipynb #28e09953
+# %% ../../nbs/reference/50_space.ipynb #83e4f688
 from dataclasses import dataclass
 from itertools import product
 
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..denoising.grid import Array
 
-# %% ../../nbs/reference/50_space.ipynb #29bf2ebc
+# %% ../../nbs/reference/50_space.ipynb #17045903
 def box_step(hessian: Array, gradients: Array, lower: Array, upper: Array) -> Array:
     "For each gradient g (the last axis), the d in [lower, upper] that minimises g·d + d·Hd/2."
     rows = np.atleast_2d(gradients)
@@ -27,7 +27,7 @@ def box_step(hessian: Array, gradients: Array, lower: Array, upper: Array) -> Ar
         best[value < lowest], lowest = d[value < lowest], np.minimum(value, lowest)
     return best.reshape(gradients.shape)
 
-# %% ../../nbs/reference/50_space.ipynb #0017c0cd
+# %% ../../nbs/reference/50_space.ipynb #6df8db88
 @dataclass(frozen=True)
 class Space:
     "The typical size of each parameter, whether it is a weight or the shape of a fidelity, and its lower bound."
@@ -35,6 +35,7 @@ class Space:
     typical: Array
     is_weight: NDArray[np.bool_]
     least: Array | float = 0.0
+    ripple: float = 0.0  # as for a `Fidelity`
 
     @classmethod
     def of_weights(cls, typical: ArrayLike) -> "Space":
@@ -76,6 +77,11 @@ class Space:
     def log_step(self, weights: Array, target: Array) -> Array:
         "The step from `weights` to `target` in the logarithm of the scale."
         return np.log(self.scale(target) / self.scale(weights))
+
+    def widened(self, low: Array, high: Array, by: Array) -> tuple[Array, Array]:
+        "An interval made wider at both ends, in the logarithm of the scale. A certain zero stays one."
+        factor = np.where(high > 0, np.exp(by), 1)
+        return np.maximum(low - self.scale(low) * (1 - 1 / factor), 0), high + self.scale(high) * (factor - 1)
 
     def held(self, gradient: Array, weights: Array) -> NDArray[np.bool_]:
         "Which parameters the gradient holds against their bound."

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['typical_space', 'first_weights']
 
-# %% ../../nbs/reference/55_start.ipynb #e6f6532c
+# %% ../../nbs/reference/55_start.ipynb #e1d3813d
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..denoising.fidelities import Fidelity
 from ..denoising.grid import Array
 from .space import Space
 
-# %% ../../nbs/reference/55_start.ipynb #1c1a42c6
+# %% ../../nbs/reference/55_start.ipynb #15684ee0
 def typical_space(kinds: Sequence[type[Fidelity]], clean: Array, noisy: Array, h: float, gamma: float) -> Space:
     "The weight that each fidelity would want by itself, from the pixels of a few pairs."
     noise, changed = noisy - clean, clean != noisy
@@ -31,9 +31,9 @@ def typical_space(kinds: Sequence[type[Fidelity]], clean: Array, noisy: Array, h
         typical += [1.5 / (h * (pull or 1.0)), *term.shape]
         is_weight += [True] + [False] * len(term.shape)
         least += [0.0] + [kind.shape_least] * len(term.shape)
-    return Space(np.array(typical), np.array(is_weight), np.array(least))
+    return Space(np.array(typical), np.array(is_weight), np.array(least), max(kind.ripple for kind in kinds))
 
-# %% ../../nbs/reference/55_start.ipynb #c3f69c12
+# %% ../../nbs/reference/55_start.ipynb #98dd1e90
 def first_weights(space: Space, names: Sequence[str], start: Any = None) -> Array:
     "The first iterate. `start` is None, a dict by name, or one number for each name."
     guess = np.where(space.is_weight, space.typical / space.is_weight.sum(), space.typical)
