@@ -35,7 +35,7 @@ class Fidelity(ABC):
     name: ClassVar[str]
     shape_names: ClassVar[tuple[str, ...]] = ()  # positive parameters learned beside the weight; values in `shape`
     shape_least: ClassVar[float] = 0.0  # the learners keep those parameters at or above this
-    ripple: ClassVar[float] = 0.0  # the height of false minima in the learning loss, as a share of that loss
+    ripple: ClassVar[float] = 0.0  # the height of false minima in the learning loss, as a share of it (chapter 12)
     floor: ClassVar[float] = -math.inf  # noisy values below this are raised to it, and u stays above it
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -108,6 +108,7 @@ class Impulse(Ramp):
     "|u − f|, rounded within 1/γ of zero: for noise that destroys some pixels and spares the rest."
 
     name = "impulse"
+    ripple = 0.03
 
     def ramp(self) -> tuple[float, float]:
         return self.gamma, 1 / self.gamma

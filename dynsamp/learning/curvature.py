@@ -51,7 +51,7 @@ class Curvature:
         few, scale, step = sample[: probe_size(sample)], space.scale(weights), 0.1
         here, columns = oracle(few, weights, hessians=True), []
         explained = gauss_newton(here, scale) / (here.loss or 1.0)
-        if space.ripple:
+        if space.ripple(weights):
             return cls(space, weights, len(few), explained, 0 * explained)
         for i, direction in enumerate(np.eye(len(weights))):
             moved = weights + direction * scale * np.expm1(step)

@@ -70,6 +70,8 @@ def estimate(
     gains = -((gradients * scale + steps @ hessian / 2) * steps).sum(axis=1) / loss
     wide = space.widened(low, high, doubt_of(np.abs(steps[0])) + slack)
     sampling, accuracy = (space.distance(np.maximum(best - a, b - best), best) for a, b in [(low, high), wide])
-    ripples = np.sqrt(2 * space.ripple * loss * np.diag(np.linalg.inv(hessian)))  # zero but for chapter 12's model
+    ripples = np.sqrt(
+        2 * space.ripple(best) * loss * np.diag(np.linalg.inv(hessian))
+    )  # zero for a smooth loss: chapter 12
     low, high = space.widened(*wide, np.minimum(ripples, 1))
     return Estimate(best, low, high, space.distance(best - weights, best), sampling, accuracy, gains[0], gains.max())

@@ -31,6 +31,7 @@ from .outcome import Outcome, Stop
 from .progress import Progress
 from .selection import CANDIDATES, decibels, kept_aside, trial, winner
 from .setup import Setup
+from .space import Space
 from .start import first_weights
 
 # %% ../../nbs/reference/59_learn.ipynb #3bd504db
@@ -79,7 +80,7 @@ RIPPLED = (
 )
 
 
-def as_fit(outcome: Outcome, method: str, setup: Setup) -> Fit:
+def as_fit(outcome: Outcome, method: str, setup: Setup, space: Space) -> Fit:
     "The fit of the last oracle that `setup` made, with the solves of all of them."
     oracle, found = setup.oracles[-1], outcome.estimate
     trusted = outcome.stop is Stop.ACCURATE or found.step < 0.1  # a long last step was never tried
@@ -87,14 +88,12 @@ def as_fit(outcome: Outcome, method: str, setup: Setup) -> Fit:
     low, high = named(oracle, np.minimum(found.low, weights)), named(oracle, np.maximum(found.high, weights))
     failed = f"{oracle.unconverged} pairs were not solved to the accuracy needed; otherwise " * bool(oracle.unconverged)
     earlier = sum(other.solves for other in setup.oracles[:-1])
-    reason = (
-        RIPPLED if outcome.stop is Stop.ACCURATE and any(k.ripple for k in oracle.model.kinds) else outcome.stop.value
-    )
+    rippled = outcome.stop is Stop.ACCURATE and space.ripple(weights) > 0
     return Fit(
         model=replace(oracle.model, weights=named(oracle, weights)),
         intervals={name: (low[name], high[name]) for name in low},
         converged=outcome.stop is Stop.ACCURATE and not failed,
-        message=failed + reason,
+        message=failed + (RIPPLED if rippled else outcome.stop.value),
         method=method,
         solves=earlier + oracle.solves,
         history=[Step(named(oracle, i.weights), i.loss, i.sample_size, earlier + i.solves) for i in outcome.history],
@@ -200,7 +199,7 @@ def learn(
             )
 
     fit = replace(
-        as_fit(outcome, method, setup), ranking=sorted(candidates, key=lambda c: -c.psnr), comparison=comparison
+        as_fit(outcome, method, setup, space), ranking=sorted(candidates, key=lambda c: -c.psnr), comparison=comparison
     )
     if not fit.converged:
         warnings.warn(f"learning did not converge: {fit.message}", ConvergenceWarning, 2)

@@ -35,7 +35,7 @@ class Space:
     typical: Array
     is_weight: NDArray[np.bool_]
     least: Array | float = 0.0
-    ripple: float = 0.0  # as for a `Fidelity`
+    ripples: Array | float = 0.0  # the `ripple` of each parameter's fidelity
 
     @classmethod
     def of_weights(cls, typical: ArrayLike) -> "Space":
@@ -77,6 +77,11 @@ class Space:
     def log_step(self, weights: Array, target: Array) -> Array:
         "The step from `weights` to `target` in the logarithm of the scale."
         return np.log(self.scale(target) / self.scale(weights))
+
+    def ripple(self, weights: Array) -> float:
+        "The height of false minima here. A smooth term removes them, unless its weight is negligible."
+        active = self.is_weight & (weights / self.typical > (weights / self.typical)[self.is_weight].max() / 25)
+        return float(min(np.broadcast_to(self.ripples, weights.shape)[active], default=0))
 
     def widened(self, low: Array, high: Array, by: Array) -> tuple[Array, Array]:
         "An interval made wider at both ends, in the logarithm of the scale. A certain zero stays one."

@@ -31,7 +31,8 @@ def typical_space(kinds: Sequence[type[Fidelity]], clean: Array, noisy: Array, h
         typical += [1.5 / (h * (pull or 1.0)), *term.shape]
         is_weight += [True] + [False] * len(term.shape)
         least += [0.0] + [kind.shape_least] * len(term.shape)
-    return Space(np.array(typical), np.array(is_weight), np.array(least), max(kind.ripple for kind in kinds))
+    ripples = [kind.ripple for kind in kinds for _ in kind.parameters()]
+    return Space(np.array(typical), np.array(is_weight), np.array(least), np.array(ripples))
 
 # %% ../../nbs/reference/55_start.ipynb #98dd1e90
 def first_weights(space: Space, names: Sequence[str], start: Any = None) -> Array:
