@@ -20,7 +20,7 @@ help: ## List the targets
 
 $(DEV): $(DEV_INPUTS)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[dev]'
 	touch $@
 
 $(DEMO_VENV)/bin/dynsamp: $(DEMO_INPUTS)

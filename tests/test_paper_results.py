@@ -16,5 +16,10 @@ def test_a_row_of_each_table_recomputes(run):
     assert now.losses == pytest.approx(then.losses, rel=1e-3), "run `make results`"
 
 
+def test_a_step_across_the_valley_is_not_taken_for_convergence():
+    run = table_2(50, seed=3)
+    assert compute(run.by("dynamic-newton")).difference(stored(run.by("full-bfgs"))) < 0.05
+
+
 def test_every_stored_run_converged():
     assert [run for run, result in everything().items() if not result.converged] == []

@@ -73,6 +73,15 @@ def test_methods_agree_on_a_true_minimum(names, noise, on_bound):
         assert fit.converged and error(fit.weights, full.weights) <= 0.05
 
 
+def test_huber_intervals_span_the_neighbouring_minima():
+    clean = ds.brain_slices(100)[:, ::2, ::2]
+    pairs = ds.Pairs(clean, ds.add_noise(clean, gaussian=0.05, salt_and_pepper=0.05, seed=0))
+    fits = [ds.learn(pairs, "huber", seed=seed) for seed in range(2)]
+    best = min(fits, key=lambda fit: cost(fit.model, pairs.subset(range(0, 100, 5)))).weights
+    assert all(low < best[name] < high for fit in fits for name, (low, high) in fit.intervals.items())
+    assert "several close" in fits[0].message
+
+
 @methods
 def test_one_seed_gives_one_answer(method):
     with ThreadPoolExecutor(3) as pool:
