@@ -56,8 +56,9 @@ class Layout:
 
     def crop(self, u: NDArray[Any]) -> NDArray[Any]:
         "A view of the pixels of `u`."
-        pixels: tuple[Any, ...] = (..., *map(slice, self.shape))
-        return self.framed(u)[pixels]
+        where: tuple[Any, ...] = (..., *map(slice, self.shape))
+        pixels: NDArray[Any] = self.framed(u)[where]
+        return pixels
 
     def embed(self, image: Array, dtype: Any = np.float64) -> Array:
         "An image laid out on the nodes, with zeros around it."
