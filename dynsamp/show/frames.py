@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['Frame', 'Part', 'caption', 'table', 'Control', 'parts', 'part_html', 'all_frames', 'arguments', 'static_html']
 
-# %% ../../nbs/reference/41_frames.ipynb #2c3b772d
+# %% ../../nbs/reference/41_frames.ipynb #9a3a857e
 import json
+import re
 from base64 import b64encode
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
@@ -20,7 +21,7 @@ from PIL import Image
 
 from .style import Picture
 
-# %% ../../nbs/reference/41_frames.ipynb #be367e4a
+# %% ../../nbs/reference/41_frames.ipynb #653150e5
 def caption(value: object) -> str:
     "A value as a table or a control shows it."
     if isinstance(value, Real) and not isinstance(value, Integral):
@@ -29,18 +30,19 @@ def caption(value: object) -> str:
 
 
 def table(rows: Iterable[Iterable[object]], columns: Sequence[str]) -> str:
-    "An HTML table with one value for each of `columns` in every row. All text is escaped."
+    "An HTML table with one value for each of `columns` in every row. All text is escaped, and a closing range is small."
     head = "".join(f"<th>{escape(column)}</th>" for column in columns)
     body = ""
     for row in rows:
-        cells = [f"<td>{escape(caption(value))}</td>" for value in row]
+        texts = (escape(caption(value)) for value in row)
+        cells = ["<td>" + re.sub(r"(\(\S+–\S+\))$", r"<small>\1</small>", text) + "</td>" for text in texts]
         if len(cells) != len(columns):
             raise ValueError(f"A row has {len(cells)} values for {len(columns)} columns.")
         body += f"<tr>{''.join(cells)}</tr>"
     start = '<table class="dynsamp-table" data-quarto-disable-processing="true">'
     return f"{start}<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
-# %% ../../nbs/reference/41_frames.ipynb #5134cf74
+# %% ../../nbs/reference/41_frames.ipynb #97105af2
 class Control:
     "A choice among `values`: a slider for numbers, otherwise a menu. A mapping gives each value its caption."
 
@@ -55,7 +57,7 @@ class Control:
         self.start = 0 if default is None else self.values.index(default)
         self.is_slider = all(isinstance(value, Real) and not isinstance(value, bool) for value in self.values)
 
-# %% ../../nbs/reference/41_frames.ipynb #720c811c
+# %% ../../nbs/reference/41_frames.ipynb #03460de6
 Frame = Picture | str | Sequence[Picture | str]
 Part = bytes | str  # a PNG file, or HTML
 
@@ -71,7 +73,7 @@ def parts(frame: Frame) -> list[Part]:
     with _drawing:
         return [item.png() if isinstance(item, Picture) else str(item) for item in items]
 
-# %% ../../nbs/reference/41_frames.ipynb #e15657f7
+# %% ../../nbs/reference/41_frames.ipynb #81ae463f
 def part_html(part: Part, quality: int | None = None) -> str:
     "A part as HTML. A picture is embedded exactly, or as WebP if a `quality` up to 100 is given."
     if isinstance(part, str):
@@ -88,7 +90,7 @@ def _webp(png: bytes, quality: int) -> bytes:
     image.save(lossy, "webp", quality=quality)
     return min(palette.getvalue(), lossy.getvalue(), key=len)
 
-# %% ../../nbs/reference/41_frames.ipynb #eede27c0
+# %% ../../nbs/reference/41_frames.ipynb #875ff9eb
 def _encode(distinct: Iterable[Part], budget: int) -> list[str]:
     "The parts as HTML, in at most `budget` bytes."
     for quality in (90, 75, 50):
@@ -112,7 +114,7 @@ def arguments(controls: Mapping[str, Control], position: Iterable[int]) -> dict[
     "The value of each control at this position."
     return {name: control.values[k] for (name, control), k in zip(controls.items(), position, strict=True)}
 
-# %% ../../nbs/reference/41_frames.ipynb #e02bc993
+# %% ../../nbs/reference/41_frames.ipynb #f5e4ce65
 _SWITCH = """
 this.store ??= JSON.parse(this.querySelector('script').textContent);
 const position = [...this.querySelectorAll('.dynsamp-controls :is(input, select)')].map((control, k) => {
@@ -137,7 +139,7 @@ def _control_html(control: Control) -> str:
         field = f'<select autocomplete="off">{"".join(options)}</select>'
     return f'<label style="margin-right:1.5em"><b>{escape(control.label)}</b> {field}</label>'
 
-# %% ../../nbs/reference/41_frames.ipynb #de62ebae
+# %% ../../nbs/reference/41_frames.ipynb #4fc45e98
 def static_html(view: Callable[..., Frame], controls: Mapping[str, Control]) -> str:
     "Self-contained HTML in which the controls switch between all the frames of `view`."
     store = all_frames(view, controls) | {"captions": [control.captions for control in controls.values()]}
