@@ -30,7 +30,7 @@ def caption(value: object) -> str:
 
 
 def table(rows: Iterable[Iterable[object]], columns: Sequence[str]) -> str:
-    "An HTML table with one value for each of `columns` in every row. All text is escaped, and a closing range is small."
+    "An HTML table with a value for each of `columns` in every row. Text is escaped, and a closing range is small."
     head = "".join(f"<th>{escape(column)}</th>" for column in columns)
     body = ""
     for row in rows:
