@@ -20,7 +20,7 @@ from .space import Space
 
 # %% ../../nbs/method/13_choosing_a_model.ipynb #665bd846
 CANDIDATES = (("gaussian",), ("impulse",), ("poisson",), ("huber",), ("gaussian", "impulse"), ("gaussian", "poisson"))
-TIE = 0.03  # dB
+TIE = 0.05  # dB
 
 
 def winner(candidates: Sequence[Candidate]) -> Candidate:

@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 import shutil
+import socket
 import subprocess
 import sys
 import time
@@ -40,7 +41,10 @@ def open_in_lab(tab, nbs, tmp_path):
             assert server.poll() is None, "JupyterLab stopped"
             for path in (tmp_path / "JUPYTER_RUNTIME_DIR").glob("jpserver-*.json"):
                 if text := path.read_text():
-                    return json.loads(text)["url"]
+                    info = json.loads(text)
+                    with socket.socket() as probe:  # the file is written before the server listens
+                        if probe.connect_ex(("127.0.0.1", info["port"])) == 0:
+                            return info["url"]
             time.sleep(0.1)
         pytest.fail("JupyterLab did not start")
 
