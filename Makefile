@@ -12,6 +12,8 @@ else
 DEMO_VENV := $(VENV)
 endif
 DEV := $(BIN)/nbdev_export
+# The guides call `dynsamp` from their cells.
+export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: help demo test test-lab lint export check notebooks docs lab results benchmark
 

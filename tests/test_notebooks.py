@@ -1,6 +1,7 @@
 """Every notebook runs, and is stored fit to publish."""
 
 import json
+import os
 import re
 from pathlib import Path
 
@@ -35,6 +36,12 @@ def test_a_failing_cell_is_noticed(tmp_path):
     write(v4.new_notebook(cells=[v4.new_code_cell("assert 1 == 2")]), tmp_path / "wrong.ipynb")
     with pytest.raises(CellExecutionError, match="AssertionError"):
         executed(tmp_path / "wrong.ipynb")
+
+
+def test_a_notebook_finds_the_command_in_an_environment_that_is_not_activated(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", os.defpath)
+    write(v4.new_notebook(cells=[v4.new_code_cell("!dynsamp --help")]), tmp_path / "shell.ipynb")
+    assert "denoise" in executed(tmp_path / "shell.ipynb").cells[0].outputs[0].text
 
 
 @pytest.mark.parametrize("name", NAMES)
