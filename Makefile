@@ -14,6 +14,8 @@ endif
 DEV := $(BIN)/nbdev_export
 # The guides call `dynsamp` from their cells.
 export PATH := $(abspath $(BIN)):$(PATH)
+# pip compiles nothing here, to install faster, so each of the many kernels needs Python to cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help demo test test-lab lint export check notebooks docs lab results benchmark
 
