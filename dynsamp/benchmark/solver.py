@@ -46,17 +46,17 @@ def against(rival: Callable[[int], Array], model: Model, noisy: Array, tol: floa
         "error": relative_error(ours(), exact),
     }
 
-# %% ../../nbs/reference/81_solver_benchmark.ipynb #399a38a5
+# %% ../../nbs/reference/81_solver_benchmark.ipynb #051cc090
 def chambolle(noisy: Array, weight: float, count: int) -> Array:
     "scikit-image's solver."
     denoise = import_module("skimage.restoration").denoise_tv_chambolle
-    return np.flip(denoise(np.flip(noisy).copy(), weight, eps=0, max_num_iter=count))
+    return np.asarray(denoise(np.flip(noisy).copy(), weight, eps=0, max_num_iter=count))[::-1, ::-1]
 
 
 def pyproximal(noisy: Array, weight: float, count: int) -> Array:
     "pyproximal's fast gradient projection."
     operator = import_module("pyproximal").TV(noisy.shape, weight, niter=count, rtol=0)
-    return np.flip(operator.prox(np.flip(noisy).ravel(), 1.0).reshape(noisy.shape))
+    return np.asarray(operator.prox(np.flip(noisy).ravel(), 1.0)).reshape(noisy.shape)[::-1, ::-1]
 
 
 def opencv(noisy: Array, weight: float, count: int) -> Array:

@@ -24,7 +24,7 @@ def brain_slices(count: int = 100) -> Array:
         slices: Array = stored["slices"][list(spread(100, count))] / 255
     return slices
 
-# %% ../../nbs/reference/21_brain.ipynb #6220d1ae
+# %% ../../nbs/reference/21_brain.ipynb #ba5b0bea
 COLIN27 = Path("/usr/share/mricron/templates/ch2.nii.gz")
 
 
@@ -35,7 +35,8 @@ def brain_volume(path: str | os.PathLike[str] = COLIN27) -> Array:
             f"{path} is missing: run 'apt-get install mricron-data', or pass the path of MRIcron's ch2.nii.gz"
         )
     nibabel = optional("nibabel", "medical", "Reading the brain volume")
-    return np.ascontiguousarray(nibabel.load(path).get_fdata()) / 255
+    volume: Array = np.ascontiguousarray(nibabel.load(path).get_fdata()) / 255
+    return volume
 
 # %% ../../nbs/reference/21_brain.ipynb #25862735
 def derive_slices(volume: Array) -> NDArray[np.uint8]:

@@ -139,10 +139,11 @@ def _control_html(control: Control) -> str:
         field = f'<select autocomplete="off">{"".join(options)}</select>'
     return f'<label style="margin-right:1.5em"><b>{escape(control.label)}</b> {field}</label>'
 
-# %% ../../nbs/reference/41_frames.ipynb #4fc45e98
+# %% ../../nbs/reference/41_frames.ipynb #28b9605d
 def static_html(view: Callable[..., Frame], controls: Mapping[str, Control]) -> str:
     "Self-contained HTML in which the controls switch between all the frames of `view`."
-    store = all_frames(view, controls) | {"captions": [control.captions for control in controls.values()]}
+    store = all_frames(view, controls)
+    store["captions"] = [control.captions for control in controls.values()]
     default = store["frames"][",".join(str(control.start) for control in controls.values())]
     data = json.dumps(store, separators=(",", ":"), ensure_ascii=False).replace("<", r"\u003c")
     return (

@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['executed', 'store_outputs']
 
-# %% ../../nbs/reference/75_execute.ipynb #9b63eb55
+# %% ../../nbs/reference/75_execute.ipynb #608421e2
 import os
 import sysconfig
 from collections.abc import Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from nbclient import NotebookClient
 from nbformat import NotebookNode, reads, writes
 
-# %% ../../nbs/reference/75_execute.ipynb #ff945d3c
+# %% ../../nbs/reference/75_execute.ipynb #0f0ef361
 def executed(path: Path, *, static: bool = False, timeout: int | None = None) -> NotebookNode:
     "The notebook at `path` with fresh outputs. A cell that fails, or runs past `timeout` seconds, raises."
     notebook: NotebookNode = reads(path.read_text(encoding="utf-8"), as_version=4)  # type: ignore[no-untyped-call]
@@ -22,7 +23,10 @@ def executed(path: Path, *, static: bool = False, timeout: int | None = None) ->
         notebook, timeout=timeout, record_timing=False, store_widget_state=False, coalesce_streams=True
     )
     commands = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
-    client.execute(cwd=str(path.parent), env=os.environ | {"DYNSAMP_STATIC": str(int(static)), "PATH": commands})
+    with TemporaryDirectory() as private:
+        if os.name == "posix":  # socket files, since kernels that start together can race for a port
+            client.config.KernelManager.update(transport="ipc", ip=os.path.join(private, "kernel"))
+        client.execute(cwd=str(path.parent), env=os.environ | {"DYNSAMP_STATIC": str(int(static)), "PATH": commands})
     notebook.metadata = {"kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"}}
     return notebook
 
