@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SEEDS', 'line_search', 'over_seeds', 'against_line_search', 'Repeated', 'against_size', 'measure']
 
-# %% ../../nbs/reference/82_learner_benchmark.ipynb #ade2c563
+# %% ../../nbs/reference/82_learner_benchmark.ipynb #bc4df0ce
 import tracemalloc
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from .baselines import race
+from .baselines import race, speed_ups
 from ..data.brain import brain_slices
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
@@ -57,7 +57,7 @@ def against_line_search(clean: Array, noisy: Array) -> dict[str, Any]:
         "solves": [fit.solves for fit in fits],
     }
 
-# %% ../../nbs/reference/82_learner_benchmark.ipynb #1f951d88
+# %% ../../nbs/reference/82_learner_benchmark.ipynb #d2dcd113
 @dataclass(frozen=True)
 class Repeated:
     "These images over and over, `count` in all."
@@ -89,5 +89,5 @@ def measure() -> dict[str, Any]:
     clean = brain_slices(100)
     noisy = add_noise(clean, gaussian=0.05, seed=0)
     pairs = Pairs(clean, noisy)
-    workers = race({str(n): partial(learn, pairs, method="full-bfgs", workers=n) for n in (1, 2)}, 3)
+    workers = speed_ups(partial(learn, pairs, method="full-bfgs"))
     return {"search": against_line_search(clean, noisy), "size": against_size(clean), "workers": workers}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['large_pair', 'large_model', 'learn_on_the_volume', 'in_new_process', 'measure']
 
-# %% ../../nbs/reference/83_scale_benchmark.ipynb #7ae14cc1
+# %% ../../nbs/reference/83_scale_benchmark.ipynb #d5bfe159
 import subprocess
 import sys
 from functools import partial
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .baselines import race
+from .baselines import race, speed_ups
 from ..data.brain import brain_volume
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
@@ -48,14 +48,13 @@ def in_new_process(program: str) -> dict[str, float]:
     times = race({"time": lambda: outputs.append(subprocess.run(command, capture_output=True, check=True).stdout)}, 1)
     return times | {"memory": 1024 * int(outputs[-1])}
 
-# %% ../../nbs/reference/83_scale_benchmark.ipynb #63f1357f
+# %% ../../nbs/reference/83_scale_benchmark.ipynb #397cc59d
 def measure() -> dict[str, Any]:
     "Every measurement of this notebook."
     small, large = large_pair(512), large_pair(2048)
     runs = {
         "512": partial(large_model(512).loss_and_gradient, *small, workers=1),
         "2048": partial(large_model(512).loss_and_gradient, *large, workers=1),
-        "2048_two_workers": partial(large_model(512).loss_and_gradient, *large, workers=2),
         "2048_finer_mesh": partial(large_model(2048).loss_and_gradient, *large, workers=1),
     }
     here = "from dynsamp.benchmark.scale import *\n"
@@ -64,6 +63,7 @@ def measure() -> dict[str, Any]:
     )
     return {
         "times": race(runs, 3),
+        "workers": speed_ups(partial(large_model(512).loss_and_gradient, *large)),
         "large": in_new_process(here + "large_model(512).loss_and_gradient(*large_pair(2048))"),
         "volume": in_new_process(here + "learn_on_the_volume()"),
         "start": min((in_new_process(first) for _ in range(3)), key=lambda result: result["time"]),

@@ -28,14 +28,15 @@ def black_and_white(pixels: Pixels) -> tuple[float, float]:
             return 0.0, 1.0
     return (low, high) if low < high else (min(low, 0.0), max(high, 0.0))
 
-# %% ../../nbs/reference/22_survey.ipynb #5ef15af2
+# %% ../../nbs/reference/22_survey.ipynb #5ec1285a
 def _steep(x: Array, y: Array) -> bool:
     "Whether the slope of `y` on `x` exceeds 1.5 by four standard errors."
     if np.ptp(x) == 0:
         return False
     x, y = x - x.mean(), y - y.mean()
-    slope = (x @ y) / (x @ x)
-    return bool(slope - 4 * np.linalg.norm(x * (y - slope * x)) / (x @ x) > 1.5)
+    spread = np.sum(x * x)  # not `@`, which leaves BLAS threads spinning while the pairs are solved
+    slope = np.sum(x * y) / spread
+    return bool(slope - 4 * np.sqrt(np.sum((x * (y - slope * x)) ** 2)) / spread > 1.5)
 
 
 def _apart(x: Array, y: Array) -> bool:
@@ -53,13 +54,13 @@ def _thinned(pixels: Pixels) -> Pixels:
     flat = pixels.ravel()
     return flat if flat.size <= 2**16 else flat[np.random.default_rng(0).integers(flat.size, size=2**16)]
 
-# %% ../../nbs/reference/22_survey.ipynb #efcce8e3
+# %% ../../nbs/reference/22_survey.ipynb #7c0d5f39
 def noise_share(clean: Array, noisy: Array) -> float:
     "The share of the difference between the two images that is noise in `clean`."
     axis = int(np.argmax(clean.shape))
     edges, noise = np.diff(clean, axis=axis), np.diff(noisy - clean, axis=axis)
-    energy = np.vdot(noise, noise)
-    return float(-np.vdot(noise, edges) / energy) if energy > 0 else 0.0
+    energy = np.sum(noise * noise)
+    return float(-np.sum(noise * edges) / energy) if energy > 0 else 0.0
 
 # %% ../../nbs/reference/22_survey.ipynb #e3eb90e2
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@
 __all__ = ['Function', 'Geometry', 'BLOCK', 'Map', 'compiled', 'geometry', 'aligned_zeros', 'available_cores', 'thread_map',
            'over_blocks', 'aligned_copy']
 
-# %% ../../nbs/reference/11_compilation.ipynb #5d8d7558
+# %% ../../nbs/reference/11_compilation.ipynb #bd54cfd9
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -32,7 +33,7 @@ def compiled(function: Function) -> Function:
     except RuntimeError:  # numba found nowhere to write its cache
         return cast(Function, numba.njit(**options)(function))
 
-# %% ../../nbs/reference/11_compilation.ipynb #c438cd9e
+# %% ../../nbs/reference/11_compilation.ipynb #09a0d4ac
 Geometry = tuple[NDArray[np.uint8], tuple[int, ...], tuple[Any, ...], tuple[int, ...]]
 
 
@@ -43,12 +44,12 @@ def geometry(grid: Grid, channels: int, dtype: Any = np.float64) -> Geometry:
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     "Zeros that start on a cache line, so that no vector load straddles two."
-    count = int(np.prod(shape))
+    count = math.prod(shape)
     memory: NDArray[Any] = np.zeros(count + ALIGN, dtype)
     start = -memory.ctypes.data % ALIGN // memory.itemsize
     return memory[start : start + count].reshape(shape)
 
-# %% ../../nbs/reference/11_compilation.ipynb #3e48d646
+# %% ../../nbs/reference/11_compilation.ipynb #d7538be2
 BLOCK = 1 << 16
 Map = Callable[..., Iterator[Any]]
 
@@ -72,6 +73,8 @@ def over_blocks(kernel: Callable[..., Any], grid: Grid, threads: int, *arguments
     "The results of `kernel(*arguments, first, last)` on each block of nodes."
     end = grid.nodes - grid.margin
     starts = range(grid.margin, end, BLOCK)
+    if len(starts) == 1:  # on a small image, time spent in Python holds up the other workers
+        return [kernel(*arguments, grid.margin, end)]
     with thread_map(min(threads, len(starts))) as run:
         return list(run(lambda first: kernel(*arguments, first, min(first + BLOCK, end)), starts))
 

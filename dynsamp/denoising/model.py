@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['BUILT_IN', 'checked_weights', 'checked_spacing', 'Model']
 
-# %% ../../nbs/reference/17_model.ipynb #ee43de99
+# %% ../../nbs/reference/17_model.ipynb #5f2546d0
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,8 +26,9 @@ from .problem import Problem
 from .solver import solve
 from .ssn import semismooth_newton
 
-# %% ../../nbs/reference/17_model.ipynb #404affdd
+# %% ../../nbs/reference/17_model.ipynb #8382b5d1
 BUILT_IN = (Gaussian, Impulse, poisson.Poisson, huber.Huber)
+_shared_grid = lru_cache(4)(Grid)  # images of one shape need only one mask
 
 
 def checked_weights(weights: Mapping[str, float]) -> tuple[dict[str, float], tuple[type[Fidelity], ...]]:
@@ -55,7 +57,7 @@ def checked_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None
         raise ValueError(f"spacing must give one length for each of two or three axes, not {spacing!r}")
     return tuple(number(step, "spacing") for step in spacing)
 
-# %% ../../nbs/reference/17_model.ipynb #1d958df2
+# %% ../../nbs/reference/17_model.ipynb #fea0eb31
 @dataclass(frozen=True)
 class Model:
     """A total-variation denoiser: it minimises Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f).
@@ -183,7 +185,7 @@ class Model:
         widths = tuple((self.h or 1 / shape[-1]) * step / min(spacing) for step in spacing)
         values = [[self.weights[key] for key in kind.parameters()] for kind in self.kinds]
         terms = [kind(v[0], self.gamma, tuple(v[1:])) for kind, v in zip(self.kinds, values, strict=True)]
-        return Problem(Grid(shape, widths, self.boundary), pixels, terms, self.gamma, self.epsilon, threads)
+        return Problem(_shared_grid(shape, widths, self.boundary), pixels, terms, self.gamma, self.epsilon, threads)
 
     def derivatives(self, clean: Array, noisy: Array, accuracy: float, hessian: bool, threads: int = 1) -> Derivatives:
         "What a learner needs from one checked pair. `accuracy` is relative to the distance from `clean`."

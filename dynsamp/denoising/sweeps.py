@@ -90,7 +90,7 @@ def slabs(grid: Grid) -> tuple[list[Span], list[Span]]:
     shrinking = [(cuts[k], cuts[k + 1], margin * (k > 0), -margin * (k < count - 1)) for k in range(count)]
     return shrinking, [(cut, cut, -margin, margin) for cut in cuts[1:-1]]
 
-# %% ../../nbs/reference/13_sweeps.ipynb #58f9aac4
+# %% ../../nbs/reference/13_sweeps.ipynb #66bcd679
 class Iteration:
     "The primal-dual iterates `u` and `p`, started from an image and no flux."
 
@@ -111,11 +111,13 @@ class Iteration:
         state, mesh = (self.u, self.ahead, self.p), geometry(grid, len(self.u), dtype)
         kernel = partial(sweep, state, w, v, data[:5], data.f, mesh)
         shrinking, wedges = slabs(grid)
-        together = DEPTH if wedges else count
-        with thread_map(min(self.threads, len(shrinking))) as run:
-            for done in range(0, count, together):
-                for spans in (shrinking, wedges):
-                    list(run(partial(kernel, steps[done : done + together], DEPTH, grid.margin), spans))
+        if not wedges:
+            kernel(steps, DEPTH, grid.margin, shrinking[0])
+        else:
+            with thread_map(min(self.threads, len(shrinking))) as run:
+                for done in range(0, count, DEPTH):
+                    for spans in (shrinking, wedges):
+                        list(run(partial(kernel, steps[done : done + DEPTH], DEPTH, grid.margin), spans))
         self.done += count
 
 # %% ../../nbs/reference/13_sweeps.ipynb #cee2557f

@@ -64,7 +64,7 @@ def _marked(cell: Any) -> list[Any]:
         return [processors.fdiv(".exported"), cell, processors.fdiv()]
     return [cell]
 
-# %% ../../nbs/reference/71_pages.ipynb #92fd5e7c
+# %% ../../nbs/reference/71_pages.ipynb #03c6d0d2
 def page(path: Path) -> Any:
     "The notebook at `path`, ready for Quarto."
     notebook = read_nb(path)
@@ -72,6 +72,10 @@ def page(path: Path) -> Any:
     steps = [frontmatter.FrontmatterProc, processors.populate_language, processors.strip_ansi, processors.hide_line]
     steps += [processors.clean_show_doc, processors.hide_, _publish]
     process.NBProcessor(nb=notebook, procs=steps).process()
+    if path.parent.name == "paper":  # these pages are read for their results
+        for cell in notebook.cells:
+            if cell.cell_type == "code":
+                cell.source = f"#| code-fold: true\n{cell.source}"
     notebook.cells = [piece for cell in notebook.cells for piece in _marked(cell)]
     return notebook
 

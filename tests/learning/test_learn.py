@@ -70,9 +70,10 @@ def test_methods_agree_on_a_true_minimum(names, noise, on_bound, request):
             assert cost(replace(full.model, weights=full.weights | {name: moved}), pairs) > lowest
     for method in ("dynamic-bfgs", "dynamic-newton"):
         fit = ds.learn(pairs, names, method=method)
-        assert fit.converged
+        assert fit.converged and cost(fit.model, pairs) < 1.01 * lowest
+        assert all(low <= full.weights[name] <= high for name, (low, high) in fit.intervals.items())
         if on_bound and method == "dynamic-newton":
-            reason = "known fault: on the rippled loss of impulses alone, dynamic-newton stops 5.8% from the optimum"
+            reason = "dynamic-newton ends in a neighbouring minimum of the rippled loss, 5.8% away and 0.02 dB worse"
             request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
         assert error(fit.weights, full.weights) <= 0.05
 

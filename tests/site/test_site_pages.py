@@ -106,6 +106,14 @@ def test_paper_page_has_controls(tab, site, paper_notebook):
     assert tab.locator(".dynsamp-explorer .dynsamp-controls label").count() >= 1
 
 
+def test_paper_page_folds_its_code(tab, site, paper_notebook):
+    tab.goto(f"{site}/paper/{page_name(paper_notebook.stem)}.html")
+    code = tab.locator("main pre.sourceCode")
+    assert code.count() and not code.filter(visible=True).count()
+    tab.locator("main summary").first.click()
+    assert "import" in code.filter(visible=True).inner_text()
+
+
 def test_sidebar_is_in_reading_order(tab, site):
     tab.goto(f"{site}/{PAGES[-1]}")
     links = tab.eval_on_selector_all("#quarto-sidebar li a[href$='.html']", "links => links.map(link => link.href)")
