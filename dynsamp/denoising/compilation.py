@@ -49,7 +49,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     start = -memory.ctypes.data % ALIGN // memory.itemsize
     return memory[start : start + count].reshape(shape)
 
-# %% ../../nbs/reference/11_compilation.ipynb #d7538be2
+# %% ../../nbs/reference/11_compilation.ipynb #2c4efb97
 BLOCK = 1 << 16
 Map = Callable[..., Iterator[Any]]
 
@@ -75,8 +75,11 @@ def over_blocks(kernel: Callable[..., Any], grid: Grid, threads: int, *arguments
     starts = range(grid.margin, end, BLOCK)
     if len(starts) == 1:  # on a small image, time spent in Python holds up the other workers
         return [kernel(*arguments, grid.margin, end)]
-    with thread_map(min(threads, len(starts))) as run:
-        return list(run(lambda first: kernel(*arguments, first, min(first + BLOCK, end)), starts))
+    count = min(threads, len(starts))
+    shares = [starts[len(starts) * k // count : len(starts) * (k + 1) // count] for k in range(count)]
+    with thread_map(count) as run:
+        results = run(lambda share: [kernel(*arguments, first, min(first + BLOCK, end)) for first in share], shares)
+        return [result for share in results for result in share]
 
 # %% ../../nbs/reference/11_compilation.ipynb #be66f26d
 def aligned_copy(source: NDArray[Any], dtype: Any, threads: int = 1) -> NDArray[Any]:

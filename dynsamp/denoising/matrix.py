@@ -69,7 +69,7 @@ def _entries(w: Array, v: Array, grid: Geometry, number: NDArray[np.int32], marg
                     count += 1
     return values[:count], (rows[:count], columns[:count])
 
-# %% ../../nbs/reference/14_matrix.ipynb #d9feeaa4
+# %% ../../nbs/reference/14_matrix.ipynb #9b4aa707
 def factors_fit(grid: Grid, channels: int) -> bool:
     "Whether a sparse factorisation is affordable: its cost is set by the smallest cut through the grid."
     unknowns = channels * math.prod(grid.shape)
@@ -124,7 +124,8 @@ class Matrix:
         if size == 0:
             return np.zeros(rhs.shape), True
         dtype = np.float32 if tol > 1e-7 * schedule.decade and 1e-12 < size < 1e12 else np.float64
-        data, w, v = DataTerm(self.curvature, rhs).astype(dtype), converted(self.w, dtype), converted(self.v, dtype)
+        data = DataTerm(self.curvature, rhs).astype(dtype, threads)
+        w, v = converted(self.w, dtype, threads), converted(self.v, dtype, threads)
         previous, change = np.zeros(rhs.shape, dtype), math.inf
         iteration = Iteration(schedule, previous, dtype, threads)
         while iteration.done < schedule.budget:

@@ -59,18 +59,18 @@ class Parabolas:
         self.centre = iteration.u.astype(np.float64)
         self.touch([slope + bend * move for slope, bend in zip(self.slopes, self.bends, strict=True)])
 
-# %% ../../nbs/method/10_fast_solver.ipynb #eac601e0
+# %% ../../nbs/method/10_fast_solver.ipynb #1dff8a19
 def warm_start(problem: Problem, tol: float, origin: Array | float = 0.0) -> Solution:
     "Sweep until ‖u − û‖ ≤ tol·‖u − origin‖, or until Newton's method would be the cheaper way on."
     schedule, parabolas, ramp = problem.schedule, Parabolas(problem), problem.others[0]
     single = 1e-9 < problem.resolution / math.sqrt(problem.f.size) < 1 and schedule.decade < 1e4
     iteration = Iteration(schedule, problem.f, np.float32 if single else np.float64, problem.threads)
-    count, previous, data = 48, math.inf, parabolas.data.astype(iteration.u.dtype)
+    count, previous, data = 48, math.inf, parabolas.data.astype(iteration.u.dtype, problem.threads)
     while True:
         iteration.advance(min(count, 32 if parabolas.terms else 96 if ramp else count), data)
         if parabolas.terms:
             parabolas.renew(iteration)
-            data = parabolas.data.astype(iteration.u.dtype)
+            data = parabolas.data.astype(iteration.u.dtype, problem.threads)
         measured = defect(schedule, iteration.u, iteration.p, parabolas.data, problem.threads)
         error = measured.error(problem.convexity) / problem.size(iteration.u, origin)
         if not error > tol or iteration.done >= schedule.budget:

@@ -18,9 +18,11 @@ from .compilation import aligned_copy, aligned_zeros, geometry, over_blocks, thr
 from .grid import Array, Grid, aligned
 from .kernels import flux_gap, squared_distance, squared_residual, sweep
 
-# %% ../../nbs/reference/13_sweeps.ipynb #6bb25944
-def converted(values: Any, dtype: Any) -> Any:
+# %% ../../nbs/reference/13_sweeps.ipynb #1cd5a933
+def converted(values: Any, dtype: Any, threads: int = 1) -> Any:
     "A number or an array in this precision; `None` stays `None`."
+    if threads > 1 and np.ndim(values) and values.dtype != dtype:
+        return aligned_copy(values, dtype, threads)
     return None if values is None else np.asarray(values, dtype) if np.ndim(values) else np.dtype(dtype).type(values)
 
 
@@ -34,9 +36,9 @@ class DataTerm(NamedTuple):
     threshold: float = 0.0
     f: Array | None = None
 
-    def astype(self, dtype: Any) -> "DataTerm":
+    def astype(self, dtype: Any, threads: int = 1) -> "DataTerm":
         "The same term in another precision."
-        return DataTerm(*(converted(part, dtype) for part in self))
+        return DataTerm(*(converted(part, dtype, threads) for part in self))
 
 # %% ../../nbs/reference/13_sweeps.ipynb #7674a3c8
 @dataclass(frozen=True)
