@@ -21,11 +21,11 @@ from ..data.pairs import Pairs
 from ..denoising.compilation import available_cores
 from ..learning.learn import learn
 
-# %% ../../nbs/reference/84_coverage_benchmark.ipynb #23d16a7f
+# %% ../../nbs/reference/84_coverage_benchmark.ipynb #20b82933
 PHOTOGRAPHS = "astronaut brick camera chelsea coffee coins grass gravel moon page rocket text".split()  # noqa: SIM905
 
 
-def photographs(count: int, size: int = 64) -> Pairs:
+def photographs(count: int, size: int = 64, **more_noise: Any) -> Pairs:
     "Random grey patches of the photographs that scikit-image bundles, at mixed noise levels."
     data, rng, clean = import_module("skimage.data"), np.random.default_rng(0), []
     images = [np.atleast_3d(getattr(data, name)()).mean(axis=2) / 255 for name in PHOTOGRAPHS]
@@ -33,12 +33,14 @@ def photographs(count: int, size: int = 64) -> Pairs:
         image = images[k % len(images)]
         top, left = (rng.integers(n - size) for n in image.shape)
         clean.append(image[top : top + size, left : left + size])
-    return Pairs(clean, [add_noise(c, gaussian=rng.uniform(0.02, 0.12), seed=k) for k, c in enumerate(clean)])
+    return Pairs(
+        clean, [add_noise(c, gaussian=rng.uniform(0.02, 0.12), seed=k, **more_noise) for k, c in enumerate(clean)]
+    )
 
 
-def slices(step: int = 1, **noise: Any) -> Pairs:
-    "The 100 brain slices, with every `step`-th pixel."
-    clean = brain_slices(100)[:, ::step, ::step]
+def slices(**noise: Any) -> Pairs:
+    "The 100 brain slices with this noise."
+    clean = brain_slices(100)
     return Pairs(clean, add_noise(clean, seed=0, **noise))
 
 
@@ -47,14 +49,15 @@ CASES: dict[str, tuple[Callable[[], Pairs], str, float]] = {
     "slices, rtol 0.02": (partial(slices, gaussian=0.05), "gaussian", 0.02),
     "photographs": (partial(photographs, 1000), "gaussian", 0.05),
     "photographs, rtol 0.2": (partial(photographs, 1000), "gaussian", 0.2),
-    "mixed": (partial(slices, 2, gaussian=0.005**0.5, missing=0.05), "gaussian,impulse", 0.05),
-    "mixed, on the bound": (partial(slices, 2, gaussian=0.05, salt_and_pepper=0.05), "gaussian,impulse", 0.05),
-    "poisson": (partial(slices, 2, poisson=30), "poisson", 0.05),
-    "huber": (partial(slices, 2, gaussian=0.05, salt_and_pepper=0.05), "huber", 0.05),
+    "mixed": (partial(slices, gaussian=0.005**0.5, missing=0.05), "gaussian,impulse", 0.05),
+    "mixed, on the bound": (partial(slices, gaussian=0.05, salt_and_pepper=0.05), "gaussian,impulse", 0.05),
+    "poisson": (partial(slices, poisson=30), "poisson", 0.05),
+    "huber": (partial(slices, gaussian=0.05, salt_and_pepper=0.05), "huber", 0.05),
+    "huber, photographs": (partial(photographs, 100, salt_and_pepper=0.05), "huber", 0.05),
 }
 
-# %% ../../nbs/reference/84_coverage_benchmark.ipynb #77ab5cf1
-RIPPLED = ("mixed, on the bound", "huber")  # their optimum is the best of several minima
+# %% ../../nbs/reference/84_coverage_benchmark.ipynb #cd02d383
+RIPPLED = ("mixed, on the bound", "huber", "huber, photographs")  # their optimum is the best of several minima
 
 
 def error(weights: dict[str, float], optimum: dict[str, float]) -> float:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BUILT_IN', 'checked_weights', 'checked_spacing', 'Model']
 
-# %% ../../nbs/reference/17_model.ipynb #5f2546d0
+# %% ../../nbs/reference/17_model.ipynb #fc6feeea
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from . import huber, poisson
 from .adjoint import Derivatives, by_adjoint, by_sensitivities
 from .checks import ConvergenceWarning, number, real_pair, real_pixels, whole_number
+from .cliffs import tempered
 from .compilation import available_cores
 from .fidelities import REGISTRY, Fidelity, Gaussian, Impulse, fidelities
 from .grid import Array, Grid
@@ -57,7 +58,7 @@ def checked_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None
         raise ValueError(f"spacing must give one length for each of two or three axes, not {spacing!r}")
     return tuple(number(step, "spacing") for step in spacing)
 
-# %% ../../nbs/reference/17_model.ipynb #fea0eb31
+# %% ../../nbs/reference/17_model.ipynb #acbd067d
 @dataclass(frozen=True)
 class Model:
     """A total-variation denoiser: it minimises Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f).
@@ -192,7 +193,8 @@ class Model:
         problem = replace(self.problem(noisy, threads), caution=0.1)
         target = problem.grid.embed(self.scaled(clean))
         differentiate = by_sensitivities if hessian else by_adjoint
-        return differentiate(solve(problem, accuracy, target), target, 30 * accuracy)
+        solution = solve(problem, accuracy, target)
+        return tempered(differentiate(solution, target, 30 * accuracy), solution)
 
     def _for(self, image: Array, channel_axis: int | None, spacing: Sequence[float] | None) -> "Model":
         "This model with the layout of the image at hand."

@@ -15,11 +15,11 @@ from ..denoising.grid import Array
 from .batch import Batch, Oracle
 from .space import Space
 
-# %% ../../nbs/reference/51_curvature.ipynb #29f292a5
+# %% ../../nbs/reference/51_curvature.ipynb #1e9ed6bb
 def gauss_newton(batch: Batch, scale: Array) -> Array:
     "The sample's Gauss–Newton Hessian, raised a little so that a flat direction gives a finite step."
     hessian: Array = batch.hessians.mean(axis=0) * np.outer(scale, scale)
-    return hessian + (1e-7 * batch.loss + 1e-300) * np.eye(len(scale))
+    return hessian + (1e-7 * batch.loss + 1e-12 * float(np.trace(hessian)) + 1e-300) * np.eye(len(scale))
 
 
 def corrected(hessian: Array, missing: Array) -> Array:

@@ -16,7 +16,7 @@ from .progress import describe
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/reference/57_fit.ipynb #10d0e8e4
+# %% ../../nbs/reference/57_fit.ipynb #e04f9e20
 @dataclass(frozen=True)
 class Step:
     "One iteration: the mean loss of `sample_size` pairs at `weights`, and the solves made by its end."
@@ -40,7 +40,7 @@ def html_table(header: list[str], rows: list[list[str]]) -> str:
     "A plain table of text."
     cells = [[f"<th style='text-align:left'>{escape(text)}</th>" for text in header]]
     cells += [[f"<td style='text-align:left'>{escape(text)}</td>" for text in row] for row in rows]
-    return "<table>" + "".join(f"<tr>{''.join(row)}</tr>" for row in cells) + "</table>"
+    return "<table style='margin-bottom:0.7em'>" + "".join(f"<tr>{''.join(row)}</tr>" for row in cells) + "</table>"
 
 # %% ../../nbs/reference/57_fit.ipynb #725dcd7a
 @dataclass(frozen=True, repr=False)

@@ -101,7 +101,7 @@ def as_fit(outcome: Outcome, method: str, setup: Setup, space: Space) -> Fit:
         population=oracle.population,
     )
 
-# %% ../../nbs/reference/59_learn.ipynb #4a7974bb
+# %% ../../nbs/reference/59_learn.ipynb #40810487
 def learn(
     pairs: Pairs,
     noise: Noise = "gaussian",
@@ -185,11 +185,12 @@ def learn(
 
     with closing(setup.progress):
         candidates, comparison = ([], "") if kinds else compare(setup, seed)
-        if candidates:
-            kinds, start = fidelities(winner(candidates).noise), winner(candidates).weights
+        kinds = kinds or fidelities(winner(candidates).noise)
         accuracy = min(rtol, 0.05) / (50 if method == "dynamic-newton" else 250)
         (oracle, space), slack = setup.oracle(kinds, accuracy), min(rtol, 0.05) / 12
         first = first_weights(space, list(oracle.model.weights), start)
+        if candidates:
+            first = np.array(list(winner(candidates).weights.values()))
         rng = np.random.default_rng(0 if method == "full-bfgs" else seed)
         if method == "dynamic-newton":
             outcome = dynamic_newton(oracle, first, space, rng, size, rtol, slack, max_iterations)

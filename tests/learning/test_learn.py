@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import dynsamp as ds
-from dynsamp.benchmark.coverage import error
+from dynsamp.benchmark.coverage import error, photographs
 from dynsamp.benchmark.learner import Repeated
 from dynsamp.learning.learn import METHODS
 
@@ -76,6 +76,17 @@ def test_methods_agree_on_a_true_minimum(names, noise, on_bound, request):
             reason = "dynamic-newton ends in a neighbouring minimum of the rippled loss, 5.8% away and 0.02 dB worse"
             request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
         assert error(fit.weights, full.weights) <= 0.05
+
+
+def test_a_pair_on_a_cliff_does_not_shrink_the_intervals():
+    pairs = photographs(100, salt_and_pepper=0.05).subset(range(8))
+    cliff = {"huber": 1228.27, "huber_threshold": 0.10423056792720883}  # a clump in pair 3 begins to survive here
+    for hessian in (False, True):
+        found = ds.Model(cliff).derivatives(*pairs[3], 1e-3, hessian)
+        assert abs(found.gradient[0]) * cliff["huber"] < 100 * found.loss
+    best = ds.learn(pairs, "huber", method="full-bfgs").weights
+    fit = ds.learn(pairs, "huber", start=cliff, initial_sample=8)
+    assert all(low < best[name] < high for name, (low, high) in fit.intervals.items())
 
 
 def test_huber_intervals_span_the_neighbouring_minima():

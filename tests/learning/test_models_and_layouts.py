@@ -49,3 +49,13 @@ def test_layout_is_learned_saved_and_applied(method, layout, tmp_path):
     denoised = ds.Model.load(tmp_path / "model.json").denoise(noisy[0])
     assert fit.converged and np.array_equal(denoised, fit.model.denoise(noisy[0], **layout))
     assert ds.psnr(clean[0], denoised) > ds.psnr(clean[0], noisy[0]) + 2
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore::dynsamp.ConvergenceWarning")  # the loss falls as the weight goes to zero
+def test_auto_flattens_a_flat_image(method):
+    clean = np.full((16, 16), 0.5)
+    for seed in range(4):
+        pairs = ds.Pairs(clean, ds.add_noise(clean, gaussian=0.08, salt_and_pepper=0.02, seed=seed))
+        fit = ds.learn(pairs, "auto", method=method)
+        assert fit.model.denoise(pairs[0][1], 1e-3).std() < 0.005
