@@ -27,7 +27,7 @@ def box_step(hessian: Array, gradients: Array, lower: Array, upper: Array) -> Ar
         best[value < lowest], lowest = d[value < lowest], np.minimum(value, lowest)
     return best.reshape(gradients.shape)
 
-# %% ../../nbs/reference/50_space.ipynb #6df8db88
+# %% ../../nbs/reference/50_space.ipynb #aa2b2cb6
 @dataclass(frozen=True)
 class Space:
     "The typical size of each parameter, whether it is a weight or the shape of a fidelity, and its lower bound."
@@ -86,7 +86,7 @@ class Space:
     def widened(self, low: Array, high: Array, by: Array) -> tuple[Array, Array]:
         "An interval made wider at both ends, in the logarithm of the scale. A certain zero stays one."
         factor = np.where(high > 0, np.exp(by), 1)
-        return np.maximum(low - self.scale(low) * (1 - 1 / factor), 0), high + self.scale(high) * (factor - 1)
+        return np.maximum(low - self.scale(low) * (1 - 1 / factor), self.least), high + self.scale(high) * (factor - 1)
 
     def held(self, gradient: Array, weights: Array) -> NDArray[np.bool_]:
         "Which parameters the gradient holds against their bound."

@@ -60,7 +60,7 @@ def test_tiny_and_identical_databases(method, indices):
         ("huber", {"gaussian": 0.05, "salt_and_pepper": 0.05}, False),
     ],
 )
-def test_methods_agree_on_a_true_minimum(names, noise, on_bound, request):
+def test_methods_agree_on_a_true_minimum(names, noise, on_bound):
     pairs = ds.Pairs(CLEAN[::2], ds.add_noise(CLEAN[::2], seed=0, **noise))
     full = ds.learn(pairs, names, method="full-bfgs", rtol=0.02)
     assert full.converged and (full.weights.get("gaussian") == 0) == on_bound
@@ -72,9 +72,6 @@ def test_methods_agree_on_a_true_minimum(names, noise, on_bound, request):
         fit = ds.learn(pairs, names, method=method)
         assert fit.converged and cost(fit.model, pairs) < 1.01 * lowest
         assert all(low <= full.weights[name] <= high for name, (low, high) in fit.intervals.items())
-        if on_bound and method == "dynamic-newton":
-            reason = "dynamic-newton ends in a neighbouring minimum of the rippled loss, 5.8% away and 0.02 dB worse"
-            request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
         assert error(fit.weights, full.weights) <= 0.05
 
 
@@ -84,9 +81,19 @@ def test_a_pair_on_a_cliff_does_not_shrink_the_intervals():
     for hessian in (False, True):
         found = ds.Model(cliff).derivatives(*pairs[3], 1e-3, hessian)
         assert abs(found.gradient[0]) * cliff["huber"] < 100 * found.loss
-    best = ds.learn(pairs, "huber", method="full-bfgs").weights
+    models = [ds.learn(pairs, "huber", method=method).model for method in ("full-bfgs", "dynamic-newton")]
+    best = min(models, key=lambda model: cost(model, pairs)).weights
     fit = ds.learn(pairs, "huber", start=cliff, initial_sample=8)
     assert all(low < best[name] < high for name, (low, high) in fit.intervals.items())
+
+
+def test_the_default_learner_does_not_end_above_a_step_in_the_loss():
+    clean = ds.brain_slices(40)
+    pairs = ds.Pairs(clean[::2], ds.add_noise(clean, salt_and_pepper=0.1, seed=0)[::2])
+    below, above = (cost(ds.Model({"impulse": weight}), pairs) for weight in (250, 260))
+    assert above > 1.1 * below
+    for seed in range(3):
+        assert cost(ds.learn(pairs, "impulse", seed=seed).model, pairs) < 1.02 * below
 
 
 def test_huber_intervals_span_the_neighbouring_minima():
