@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from .grid import ALIGN, Grid
 
-# %% ../../nbs/reference/11_compilation.ipynb #a791d13a
+# %% ../../nbs/reference/11_compilation.ipynb #7d796900
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -28,6 +28,7 @@ def compiled(function: Function) -> Function:
     "Compile with numba: no interpreter lock, no division checks, sums in any order, reciprocals for divisions."
     liberties = {"contract", "reassoc", "nsz", "arcp"}
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
+    options["forceinline"] = True  # or a fresh and a cached caller run copies of a helper that round differently
     try:
         return cast(Function, numba.njit(cache="__file__" in function.__globals__, **options)(function))
     except RuntimeError:  # numba found nowhere to write its cache
