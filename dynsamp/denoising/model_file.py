@@ -9,11 +9,11 @@ __all__ = ['FORMAT', 'VERSION', 'write_settings', 'read_settings']
 import json
 import os
 import secrets
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-# %% ../../nbs/source/denoising/model_file.ipynb #a19d8706
+# %% ../../nbs/source/denoising/model_file.ipynb #5b9fda58
 FORMAT, VERSION = "dynsamp-model", 1
 
 
@@ -22,16 +22,17 @@ def write_settings(path: str | os.PathLike[str], settings: dict[str, Any]) -> No
     target = Path(path)
     if target.is_dir() or not target.parent.is_dir():
         raise ValueError(f"cannot save the model as {target}: give a file name in a folder that exists")
+    version = VERSION + 1 if "prior" in settings else VERSION
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
     try:
-        draft.write_text(json.dumps({"format": FORMAT, "version": VERSION, **settings}, indent=2) + "\n", "utf-8")
+        draft.write_text(json.dumps({"format": FORMAT, "version": version, **settings}, indent=2) + "\n", "utf-8")
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
 
-# %% ../../nbs/source/denoising/model_file.ipynb #aa0515a0
-def read_settings(path: str | os.PathLike[str], keys: Sequence[str]) -> dict[str, Any]:
-    "The settings in a model file, if it has exactly these keys."
+# %% ../../nbs/source/denoising/model_file.ipynb #0b8192fd
+def read_content(path: str | os.PathLike[str], priors: Collection[str] = ()) -> tuple[str, dict[str, Any]]:
+    "The prior of a model file, if it is total variation or one of `priors`, and its settings."
     name = os.fspath(path)
     try:
         content = json.loads(Path(path).read_bytes())  # from bytes, json detects the encoding and any byte-order mark
@@ -39,10 +40,28 @@ def read_settings(path: str | os.PathLike[str], keys: Sequence[str]) -> dict[str
         raise ValueError(f"{name} is not a dynsamp model: it is not valid JSON ({error})") from None
     if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
         raise ValueError(f'{name} is not a dynsamp model: it lacks "format": "{FORMAT}"')
-    if (version := content.pop("version", None)) != VERSION:
-        raise ValueError(f"{name} has format version {version}, and this dynsamp reads {VERSION}: upgrade dynsamp")
-    if missing := [key for key in keys if key not in content]:
+    version = content.pop("version", None)
+    if version == VERSION:
+        return "tv", content
+    prior = content.pop("prior", None)
+    if version != VERSION + 1:
+        raise ValueError(f"{name} has format version {version}, and this dynsamp reads 1 and 2: upgrade dynsamp")
+    if prior not in tuple(priors):
+        raise ValueError(f"{name} has format version 2 with the unknown prior {prior!r}: upgrade dynsamp")
+    return prior, content
+
+
+def check_keys(path: str | os.PathLike[str], settings: dict[str, Any], keys: Sequence[str]) -> None:
+    "Raise unless the settings from this file have exactly these keys."
+    name = os.fspath(path)
+    if missing := [key for key in keys if key not in settings]:
         raise ValueError(f"{name} lacks {', '.join(missing)}: restore the file, or learn the model again")
-    if unknown := [key for key in content if key not in keys]:
+    if unknown := [key for key in settings if key not in keys]:
         raise ValueError(f"{name} has the unknown key {unknown[0]!r}: remove it, or correct its spelling")
-    return content
+
+# %% ../../nbs/source/denoising/model_file.ipynb #f22fc65b
+def read_settings(path: str | os.PathLike[str], keys: Sequence[str]) -> dict[str, Any]:
+    "The settings in the file of a total-variation model, if it has exactly these keys."
+    _, settings = read_content(path)
+    check_keys(path, settings, keys)
+    return settings

@@ -6,17 +6,31 @@
 __all__ = ['FORMAT', 'VERSION', 'read_header', 'Journal']
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #a86ed61f
+import base64
+import io
 import json
 import os
+import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..denoising.adjoint import Derivatives
+from ..denoising.grid import Array
+from ..files.atomic import atomic_write
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #a3d82199
-IMPLIED = {"stop": "interval", "solver": "fast"}  # the settings of a checkpoint that does not name them
+IMPLIED = {"prior": "tv", "stop": "interval", "solver": "fast"}  # the settings of a checkpoint that does not name them
+
+
+def _unpacked(line: bytes) -> dict[str, Array] | None:
+    "The arrays in a line that `Journal.keep` wrote. If it is damaged, the run starts again."
+    try:
+        with np.load(io.BytesIO(base64.b64decode(json.loads(line)["state"]))) as archive:
+            return dict(archive)
+    except (ValueError, TypeError, EOFError, zipfile.BadZipFile):
+        return None
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #a9f0e367
 FORMAT, VERSION = "dynsamp-checkpoint", 1
@@ -45,6 +59,7 @@ class Journal(dict[str, Derivatives]):
     "The results so far, by question. They are also kept in a file once `attach` has named one."
 
     path: Path | None = None
+    state: dict[str, Array] | None = None  # what `keep` was last given
 
     def attach(self, path: str | os.PathLike[str], data: str, settings: dict[str, Any]) -> None:
         "Start a checkpoint, or load one that was made from the same data and settings."
@@ -58,6 +73,7 @@ class Journal(dict[str, Derivatives]):
         elif header.get("data") != data:
             raise ValueError(f"the checkpoint {file} was made from other data: delete it or choose another name")
         elif changed := [key for key in settings if header["settings"].get(key) != settings[key]]:
+            changed = ["prior"] if "prior" in changed else changed  # the other prior has other settings
             differences = ", ".join(f"{key}={header['settings'].get(key)!r}, not {settings[key]!r}" for key in changed)
             raise ValueError(f"the checkpoint {file} was made with {differences}: restore that or choose another name")
         else:
@@ -67,6 +83,9 @@ class Journal(dict[str, Derivatives]):
     def _load(self, file: Path) -> None:
         text = file.read_bytes()
         for line in text.splitlines()[1:]:
+            if line.startswith(b'{"state"'):
+                self.state = _unpacked(line)
+                continue
             try:
                 key, loss, gradient, hessian, solves, converged = json.loads(line)
             except (ValueError, TypeError):
@@ -84,3 +103,13 @@ class Journal(dict[str, Derivatives]):
             line = [key, result.loss, result.gradient.tolist(), hessian, result.solves, bool(result.converged)]
             with self.path.open("a") as stream:
                 stream.write(json.dumps(line) + "\n")
+
+    def keep(self, state: dict[str, Any]) -> None:
+        "Replace all but the first line of the file by these arrays, whole or not at all."
+        self.state = state
+        if self.path:
+            archive = io.BytesIO()
+            np.savez(archive, **state)
+            lines = read_header(self.path), {"state": base64.b64encode(archive.getvalue()).decode()}
+            with atomic_write(self.path, overwrite=True) as draft:
+                draft.write_text("".join(json.dumps(line) + "\n" for line in lines))

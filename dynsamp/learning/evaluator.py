@@ -6,8 +6,9 @@
 __all__ = ['LARGE', 'IN_FLIGHT', 'evaluate_pair', 'as_executor', 'Evaluator']
 
 # %% ../../nbs/source/learning/evaluator.ipynb #6946053e
+import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -15,13 +16,17 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from ..filters.parameters import Parameters
+from .patches import Patches
 
 from ..data.pairs import Pairs
 from ..denoising.adjoint import Derivatives
 from ..denoising.compilation import available_cores
 from ..denoising.grid import Array
 from ..denoising.model import Model
-from .batch import Database
+from ..filters.energy import error_and_gradient
+from ..filters.weighting import Stage
+from .batch import Batch, Database
 from .checkpoint import Journal
 from .progress import Progress
 
@@ -53,6 +58,21 @@ def as_executor(executor: Any) -> Executor | None:
     if executor is None or isinstance(executor, Executor):
         return executor
     raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask distributed Client, not {executor!r}")
+
+# %% ../../nbs/source/learning/evaluator.ipynb #f13ef6e4
+def in_order(pool: Executor, tasks: Iterable[Callable[[], Derivatives]], ahead: int) -> Iterator[Derivatives]:
+    "The results of the tasks, in order. An interruption cancels those that have not begun."
+    pending: deque[Future[Derivatives]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(task))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
 
 # %% ../../nbs/source/learning/evaluator.ipynb #46bb0a19
 LARGE = 2_000_000  # pixels
@@ -95,20 +115,51 @@ class Evaluator(Database):
         return 1 if self.pairs[0][0].size > LARGE else self.workers
 
     def solved(self, indices: list[int], model: Model, hessians: bool) -> Iterator[Derivatives]:
-        "The results for these pairs, in order. An interruption cancels the tasks that have not begun."
+        "The results for these pairs, in order."
         count = 1 if self.executor else max(1, min(self.side_by_side, len(indices)))
         threads = 1 if self.executor else self.workers // count
-        pending: deque[Future[Derivatives]] = deque()
+
+        def task(k: int) -> Callable[[], Derivatives]:
+            read = self.pairs.source(k) if self.executor else partial(self.pairs.__getitem__, k)
+            return partial(
+                evaluate_pair, read, self.pairs.name(k), model, self.accuracy, hessians, threads, self.solver
+            )
+
         with nullcontext(self.executor) if self.executor else ThreadPoolExecutor(count) as pool:
-            try:
-                for k in indices:
-                    read = self.pairs.source(k) if self.executor else partial(self.pairs.__getitem__, k)
-                    task = read, self.pairs.name(k), model, self.accuracy, hessians, threads, self.solver
-                    pending.append(pool.submit(evaluate_pair, *task))
-                    if len(pending) >= max(IN_FLIGHT, 4 * self.workers):
-                        yield pending.popleft().result()
-                while pending:
-                    yield pending.popleft().result()
-            finally:
-                for future in pending:
-                    future.cancel()
+            yield from in_order(pool, map(task, indices), max(IN_FLIGHT, 4 * self.workers))
+
+# %% ../../nbs/source/learning/evaluator.ipynb #9ef40568
+PATCH_TOL = 0.1  # of a solve, in noise levels
+
+
+def evaluate_patch(stages: list[Stage], patch: Array, floor: float) -> Derivatives:
+    "The loss log(mean squared error + floor) of one patch, and its derivatives in the parts of the stages."
+    error, by_stages, converged = error_and_gradient(stages, patch[0], patch[1], PATCH_TOL)
+    gradient = np.concatenate([part.ravel() for stage in by_stages for part in stage]) / (error + floor)
+    if not np.isfinite(gradient).all():
+        raise ValueError("the loss of a patch is not finite: look for extreme values in the images")
+    return Derivatives(math.log(error + floor), gradient, None, 2, converged)
+
+
+@dataclass
+class PatchEvaluator:
+    "The oracle for learned filters."
+
+    patches: Patches
+    parameters: Parameters
+    floor: float
+    pool: Executor
+    progress: Progress = field(default_factory=Progress)
+    solves: int = 0
+    unconverged: int = 0
+    population: int = Patches.population
+
+    def __call__(self, sample: Sequence[int], weights: Array, hessians: bool = False) -> Batch:
+        stages = self.parameters.stages(weights)
+        tasks = (partial(evaluate_patch, stages, self.patches[k], self.floor) for k in sample)
+        results = list(in_order(self.pool, tasks, IN_FLIGHT))
+        self.solves += sum(result.solves for result in results)
+        self.unconverged += sum(not result.converged for result in results)
+        self.progress.advance(len(results))
+        gradients = self.parameters.gradients(weights, [result.gradient for result in results])
+        return Batch(np.array([result.loss for result in results]), gradients, np.array([]))

@@ -59,6 +59,7 @@ class Fit:
     population: int
     ranking: list[Candidate] = field(default_factory=list)  # with noise="auto": best first
     comparison: str = ""  # with noise="auto": on which pairs the candidates were ranked
+    advice: str = ""  # when a tuned blur does better
 
     plotter: ClassVar[Callable[["Fit"], "Figure"]]  # set by `import dynsamp`
 
@@ -85,6 +86,8 @@ class Fit:
             "history": [vars(step) for step in self.history],
             "ranking": [vars(candidate) for candidate in self.ranking],
             "comparison": self.comparison,
+            "prior": self.model.prior,
+            "advice": self.advice,
         }
 
     def _tables(self) -> list[tuple[list[str], list[list[str]]]]:
@@ -101,7 +104,7 @@ class Fit:
         return tables
 
     def _notes(self) -> list[str]:
-        notes = [self.comparison] if self.comparison else []
+        notes = [note for note in (self.comparison, self.advice) if note]
         if weight := self.model.skimage_weight:
             image = "image" if self.model.data_range == 1 else f"image / {self.model.data_range:.6g}"
             notes.append(f"In scikit-image: denoise_tv_chambolle({image}, weight={weight:.4g}).")

@@ -6,6 +6,7 @@
 __all__ = ['METHODS', 'RIPPLED', 'first_size', 'chosen_seed', 'named', 'compare', 'as_fit', 'learn']
 
 # %% ../../nbs/source/learning/learn.ipynb #c53f1e7f
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,6 +17,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from .blur import blur_advice
+from .learn_filters import learn_filters
 
 from ..data.pairs import Pairs
 from ..denoising.checks import ConvergenceWarning, number, whole_number
@@ -35,6 +38,7 @@ from .space import Space
 from .start import first_weights
 
 # %% ../../nbs/source/learning/learn.ipynb #00a87eb1
+PRIORS = ("tv", "filters")
 STOPS = ("interval", "step")
 SOLVERS = ("fast", "newton")
 
@@ -123,11 +127,35 @@ def as_fit(outcome: Outcome, method: str, setup: Setup, space: Space) -> Fit:
         population=oracle.population,
     )
 
-# %% ../../nbs/source/learning/learn.ipynb #ff92f5ea
+# %% ../../nbs/source/learning/learn.ipynb #e33ef1d1
+TV_ONLY = ("method", "stop", "solver", "rtol", "initial_sample", "start", "gamma", "epsilon", "h", "boundary")
+
+
+def refuse_tv_settings(arguments: dict[str, Any]) -> None:
+    "Raise if one of these arguments of `learn` is only for total variation, and is not at its default."
+    if arguments["noise"] == "auto" or [kind.name for kind in fidelities(arguments["noise"])] != ["gaussian"]:
+        raise ValueError(
+            f"learned filters have the Gaussian fidelity only, not noise={arguments['noise']!r}. They adapt to photon "
+            "noise and correlated noise by themselves; for impulses or missing pixels use total variation"
+        )
+    defaults = inspect.signature(learn).parameters
+    for name in TV_ONLY:
+        if not np.array_equal(arguments[name], defaults[name].default):
+            raise ValueError(f"{name} is a setting of total variation: leave it out when learning filters")
+
+
+def announced(fit: Fit) -> Fit:
+    "The fit, after a warning if it did not converge."
+    if not fit.converged:
+        warnings.warn(f"learning did not converge: {fit.message}", ConvergenceWarning, 3)
+    return fit
+
+# %% ../../nbs/source/learning/learn.ipynb #1b5d9674
 def learn(
     pairs: Pairs,
     noise: Noise = "gaussian",
     *,
+    prior: str = "tv",
     method: str = "dynamic-newton",
     stop: str = "interval",
     solver: str = "fast",
@@ -149,7 +177,7 @@ def learn(
     boundary: str = "neumann",
     data_range: float | None = None,
 ) -> Fit:
-    """Learn the weights that bring the denoised images closest to the clean ones, in mean squared error.
+    """Learn the denoiser that brings the noisy images closest to the clean ones, in mean squared error.
 
     Parameters
     ----------
@@ -157,6 +185,10 @@ def learn(
         The database. Only the pairs that are sampled are read.
     noise
         "gaussian", "impulse", "poisson", "huber", a `Fidelity` class, a tuple of those for their sum, or "auto".
+    prior
+        "tv" learns the weights of total variation. "filters" learns a filter bank and its penalties, which takes
+        some seconds and usually denoises far better. It has the Gaussian fidelity and one learner, so it takes none of
+        `noise`, `method`, `stop`, `solver`, `rtol`, `initial_sample`, `start`, `gamma`, `epsilon`, `h` and `boundary`.
     method
         "dynamic-newton", whose cost does not grow with the database; "dynamic-bfgs", the paper's Algorithm 1;
         or "full-bfgs", which solves every pair at every step.
@@ -171,13 +203,13 @@ def learn(
     seed
         Fixes the samples, and with them the result. None draws a fresh seed.
     theta
-        The strictness of the variance condition of "dynamic-bfgs": smaller means larger samples.
+        The strictness of the variance condition of "dynamic-bfgs" and of filters: smaller means larger samples.
     initial_sample
         A number of pairs, or a share of the database. By default 4, or a fifth for "dynamic-bfgs".
     start
         The first weights, as a dict or in order. By default they are estimated from the noise.
     max_iterations
-        A run that reaches this stops, warns and reports `converged=False`.
+        A run that reaches this stops, warns and reports `converged=False`. For filters it counts rounds of patches.
     workers
         The number of threads; all cores by default. It does not affect the result.
     executor
@@ -193,9 +225,12 @@ def learn(
     """
     if not isinstance(pairs, Pairs):
         raise TypeError(f"pairs must be Pairs(clean, noisy) or Pairs.from_files(...), not {type(pairs).__name__}")
-    for name, value, choices in [("method", method, METHODS), ("stop", stop, STOPS), ("solver", solver, SOLVERS)]:
+    listed = [("prior", prior, PRIORS), ("method", method, METHODS), ("stop", stop, STOPS), ("solver", solver, SOLVERS)]
+    for name, value, choices in listed:
         if value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    if prior == "filters":
+        refuse_tv_settings(locals())
     kinds = () if noise == "auto" else fidelities(noise)
     if start is not None and not kinds:
         raise ValueError('start cannot be given with noise="auto", whose candidates have different weights')
@@ -213,6 +248,7 @@ def learn(
     if checkpoint is not None:
         run = {"noise": [kind.name for kind in kinds] or "auto", "method": method, "rtol": rtol, "seed": seed}
         run |= {
+            "prior": prior,
             "theta": theta,
             "initial_sample": size,
             "start": np.asarray(start).tolist(),
@@ -223,6 +259,8 @@ def learn(
         setup.journal.attach(checkpoint, pairs.fingerprint(), run)
 
     with closing(setup.progress):
+        if prior == "filters":
+            return announced(learn_filters(setup, seed, theta, max_iterations, learn))
         candidates, comparison = ([], "") if kinds else compare(setup, seed)
         chosen = winner(candidates) if candidates else None
         accuracy = min(rtol, LOOSEST) / (NEWTON_DIVISOR if method == "dynamic-newton" else BFGS_DIVISOR)
@@ -242,7 +280,7 @@ def learn(
             outcome = dynamic_bfgs(oracle, first, rule, rng, size, theta, max_iterations)
 
     ranking = sorted(candidates, key=lambda candidate: -candidate.psnr)
-    fit = replace(as_fit(outcome, method, setup, space), ranking=ranking, comparison=comparison)
-    if not fit.converged:
-        warnings.warn(f"learning did not converge: {fit.message}", ConvergenceWarning, 2)
-    return fit
+    advice = blur_advice(oracle, outcome.history[-1].weights)
+    return announced(
+        replace(as_fit(outcome, method, setup, space), ranking=ranking, comparison=comparison, advice=advice)
+    )

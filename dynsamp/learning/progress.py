@@ -25,6 +25,7 @@ class Progress:
         self.show = show
         self.done = self.total = 0
         self.label = ""
+        self.unit, self.units = "pair", "pairs"
         self.bar: Any = None
 
     def expect(self, count: int, weights: Mapping[str, float]) -> None:
@@ -35,17 +36,19 @@ class Progress:
             from tqdm import tqdm
 
             if self.bar is None:
-                self.bar = tqdm(total=self.total, desc="learning", unit="pair", file=sys.stderr)
+                self.bar = tqdm(total=self.total, desc="learning", unit=self.unit, file=sys.stderr)
             self.bar.total = self.total
             self.bar.set_postfix_str(self.label)
 
-    def advance(self) -> None:
-        "One more pair is done."
-        self.done += 1
+    def advance(self, count: int = 1) -> None:
+        "This many more are done."
+        self.done += count
+        self.total = max(self.total, self.done)
         if self.bar is not None:
-            self.bar.update()
+            self.bar.total = self.total
+            self.bar.update(count)
         elif callable(self.show):
-            self.show(f"{self.done} of {self.total} pairs solved, at {self.label}")
+            self.show(f"{self.done} of {self.total} {self.units} solved, at {self.label}")
 
     def close(self) -> None:
         "End the bar's line."
