@@ -66,6 +66,6 @@ lab: $(DEV) ## Open the tutorial in JupyterLab
 results: $(DEV) ## Recompute the results behind the paper's figures and tables
 	$(BIN)/python -m dynsamp.paper.results
 
-benchmark: $(DEV) ## Measure the solver and the learner beside other libraries
+benchmark: $(DEV) ## Measure the solver and the learner beside other libraries, or compare on PAIRS=folder
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'
-	$(BIN)/python -m dynsamp.benchmark.run
+	$(BIN)/python -m dynsamp.benchmark.run $(if $(PAIRS),--pairs "$(PAIRS)")

@@ -17,7 +17,7 @@ from .commands.console import FAILED, INTERRUPTED, USER_ERRORS, explain, plain_w
 from .commands.demo import demo_command
 from .commands.denoise import denoise_command
 from .commands.learn import NOISES, learn_command
-from .learning.learn import METHODS, SOLVERS, STOPS
+from .learning.learn import METHODS, PRIORS, SOLVERS, STOPS
 
 # %% ../nbs/source/cli.ipynb #51d26ae1
 def path(text: str) -> Path:
@@ -33,7 +33,7 @@ def lengths(text: str) -> tuple[float, ...]:
 def add_file_options(parser: ArgumentParser) -> None:
     "What `learn` and `denoise` both need to know of the files."
     add = parser.add_argument
-    add("--volume", action="store_true", help="treat a stack or series as one volume, with 3-D total variation")
+    add("--volume", action="store_true", help="treat a stack or series as one volume, denoised in 3-D")
     add("--spacing", type=lengths, metavar="A,B,C", help="the size of a voxel along each axis, instead of the file's")
     add("--channel-axis", type=int, metavar="AXIS", help="the colour axis of .npy, .npz and .mat arrays, such as -1")
     add("--json", action="store_true", help="print the result as JSON")
@@ -45,16 +45,17 @@ def add_learn_options(parser: ArgumentParser) -> None:
     add("clean", metavar="CLEAN", help="a folder, stack or volume of clean images")
     add("noisy", metavar="NOISY", nargs="?", help="their noisy partners, under the same names")
     add("-o", "--output", type=path, metavar="MODEL", help="save the model as this JSON file")
+    add("--prior", choices=PRIORS, default=PRIORS[0], help="filters denoise better, and take longer (default: tv)")
     add("--noise", default="gaussian", help="gaussian (default), impulse, poisson, huber, a sum such as a,b, or auto")
     add("--add-noise", metavar="KIND=AMOUNT,...", help=f"simulate NOISY: {', '.join(NOISES)}, relative to the range")
-    add("--report", type=path, metavar="HTML", help="write a page with the weights, pictures and PSNR")
+    add("--report", type=path, metavar="HTML", help="write a page with the model, pictures and PSNR")
     add(
         "--stop", choices=STOPS, default=STOPS[0], help="when the weights are within rtol (default), or on a short step"
     )
     add("--solver", choices=SOLVERS, default=SOLVERS[0], help="newton is the paper's, and far slower (default: fast)")
     add("--rtol", type=float, default=0.05, help="the accuracy of the weights (default: %(default)s)")
     add("--seed", type=int, default=0, help="chooses the samples and any simulated noise (default: %(default)s)")
-    add("--theta", type=float, default=0.5, help="of the variance condition of dynamic-bfgs (default: %(default)s)")
+    add("--theta", type=float, default=0.5, help="of the variance condition (default: %(default)s)")
     add("--max-iterations", type=int, default=100, metavar="N", help="give up after these (default: %(default)s)")
     add("--gamma", type=float, default=100.0, help="the Huber parameter (default: %(default)s)")
     add("--boundary", choices=["neumann", "dirichlet"], default="neumann", help="(default: %(default)s)")
@@ -69,20 +70,20 @@ def add_denoise_options(parser: ArgumentParser) -> None:
     add("model", type=path, metavar="MODEL", help="a file from dynsamp learn")
     add("inputs", metavar="INPUT", nargs="+", help="image files, or folders of them")
     add("-o", "--output", required=True, help="a folder, or a file name for one image")
-    add("--tol", type=float, default=1e-5, help="the relative distance to the exact solution (default: %(default)s)")
+    add("--tol", type=float, help="the relative distance to the exact solution (default: 1e-5, or as filters need)")
     add("--variable", metavar="NAME", help="which array of a .npz or .mat file to denoise")
 
 # %% ../nbs/source/cli.ipynb #4c714f9b
 def build_parser() -> ArgumentParser:
     "The parser of the whole command line."
-    parser = ArgumentParser("dynsamp", description="Learn total-variation denoising weights from image pairs.")
+    parser = ArgumentParser("dynsamp", description="Learn a denoiser from image pairs: total variation or filters.")
     parser.add_argument("--version", action="version", version=f"dynsamp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{demo,learn,denoise}")
     demo, learn, denoise = (
         commands.add_parser(name, help=text, description=text)
         for name, text in [
-            ("demo", "learn a weight from 100 brain slices, and save a figure"),
-            ("learn", "learn weights from clean and noisy images"),
+            ("demo", "learn both priors from 100 brain slices, and save a figure"),
+            ("learn", "learn a model from clean and noisy images"),
             ("denoise", "apply a learned model, keeping each file's format"),
         ]
     )

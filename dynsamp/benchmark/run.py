@@ -18,8 +18,8 @@ from typing import Any
 
 from ..denoising.compilation import available_cores
 
-# %% ../../nbs/source/benchmark/run.ipynb #777ea2d0
-PARTS = ("solver", "learner", "scale", "coverage")
+# %% ../../nbs/source/benchmark/run.ipynb #c7b33ccd
+PARTS = ("solver", "learner", "scale", "filters", "optimisers", "coverage")
 RESULTS = Path(str(files("dynsamp.benchmark"))) / "results.json"
 
 
@@ -35,9 +35,24 @@ def machine() -> str:
     versions = ", ".join(f"{package} {version(package)}" for package in ("numba", "numpy", "scipy", "scikit-image"))
     return f"{name}, {available_cores()} cores; Python {platform.python_version()}, {versions}"
 
+# %% ../../nbs/source/benchmark/run.ipynb #b5c86e19
+def on_folder(arguments: Sequence[str]) -> None:
+    "Compare the denoisers on a folder of pairs. With `--store` after it, keep the result under the folder's name."
+    try:
+        folder = Path(arguments[0] if arguments else ".").expanduser()
+        measured = import_module("dynsamp.benchmark.folder").compare(folder)
+    except (OSError, ValueError) as error:
+        raise SystemExit(f"error: {error}") from None
+    if "--store" in arguments:
+        results = stored()
+        results.setdefault("folders", {})[folder.name] = measured
+        RESULTS.write_text(json.dumps(results, indent=1) + "\n")
 
+# %% ../../nbs/source/benchmark/run.ipynb #6b25b894
 def main(parts: Sequence[str]) -> None:
-    "Measure these parts, or all, storing each as it is done."
+    "Measure these parts, or all, storing each as it is done. Or compare on `--pairs FOLDER`, and `--store` that."
+    if parts and parts[0] == "--pairs":
+        return on_folder(parts[1:])
     if unknown := set(parts) - set(PARTS):
         raise SystemExit(f"unknown part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
     for part in parts or PARTS:

@@ -91,7 +91,7 @@ def denoise_files(model: Model, targets: dict[Path, Path], options: Namespace, b
 def denoise_command(options: Namespace) -> int:
     "`dynsamp denoise`."
     model = Model.load(options.model)
-    number(options.tol, "--tol", below=1)
+    options.tol = model.file_tol if options.tol is None else number(options.tol, "--tol", below=1)
     whole_number(1 if options.workers is None else options.workers, "--workers", 1)
     if options.volume and model.dimensions == 2:
         raise ValueError(f"{options.model} was learned on 2-D images: leave out --volume, or learn with it too")

@@ -77,7 +77,7 @@ def cluster(address: str | None) -> Iterator[Any]:
 
 # %% ../../nbs/source/commands/learn.ipynb #5c595f8b
 SETTINGS = ["method", "stop", "solver", "rtol", "seed", "theta", "max_iterations", "workers", "checkpoint"]
-SETTINGS += ["gamma", "boundary", "data_range"]
+SETTINGS += ["prior", "gamma", "boundary", "data_range"]
 
 
 def check_outputs(options: Namespace) -> None:

@@ -14,7 +14,6 @@ from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
-from .denoiser import PRIORS, Denoiser, checked_spacing  # noqa: F401
 from numpy.typing import ArrayLike
 
 from . import huber, poisson
@@ -22,6 +21,7 @@ from .adjoint import Derivatives, by_adjoint, by_sensitivities
 from .checks import ConvergenceWarning, number, real_pair, real_pixels, whole_number
 from .cliffs import clip_sensitivity
 from .compilation import available_cores
+from .denoiser import PRIORS, Denoiser, checked_spacing  # noqa: F401
 from .fast_problem import FastProblem
 from .fidelities import REGISTRY, Fidelity, Gaussian, Impulse
 from .grid import Array, Grid

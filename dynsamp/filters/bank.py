@@ -7,11 +7,12 @@ __all__ = []
 
 # %% ../../nbs/source/filters/bank.ipynb #91581301
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, reduce
-from itertools import product
+from itertools import accumulate, product
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dynsamp.denoising.compilation import Map, compiled
 from dynsamp.filters.borders import fold, mirror, smooth
@@ -27,21 +28,19 @@ from dynsamp.filters.products import (
 from dynsamp.filters.vectors import LANES
 
 # %% ../../nbs/source/filters/bank.ipynb #8450ef4d
-WINDOWS = {2: (5, 5), 3: (3, 3, 3)}  # by the number of dimensions
-FINE, COARSE = 24, 12
-FILTERS = FINE + COARSE
+WINDOW = {2: (5, 5), 3: (3, 3, 3)}  # by the number of dimensions
+COUNTS = (24, 8, 8)  # of filters at each scale
+FILTERS, SCALES = sum(COUNTS), len(COUNTS)
 
 
 def cosine_filters(dimensions: int) -> Floats:
-    "The first bank: a row of taps for each fine filter, and then for each coarse one."
-    window = WINDOWS[dimensions]
-    frequencies = sorted(product(*map(range, window)), key=lambda waves: sum(k * k for k in waves))[1:]
-    rows = []
-    for waves in frequencies[:FINE] + frequencies[:COARSE]:
+    "The first bank: a row of taps for each filter, scale after scale."
+    window, rows = WINDOW[dimensions], []
+    for waves in sorted(product(*map(range, window)), key=lambda waves: sum(k * k for k in waves))[1:]:
         factors = [np.cos(np.pi * k * (np.arange(size) + 0.5) / size) for k, size in zip(waves, window, strict=True)]
         taps = reduce(np.multiply.outer, factors).ravel()
         rows.append(taps / np.linalg.norm(taps))
-    return np.array(rows)
+    return np.array([row for count in COUNTS for row in rows[:count]])
 
 # %% ../../nbs/source/filters/bank.ipynb #1b50276e
 CHUNK = 2016  # pixels: not a power of two, whose rows would compete for the same places in the cache
@@ -56,9 +55,9 @@ class Layout:
         self.channels, self.width = shape[0], shape[-1]
         depth, rows = (1, *shape[1:-1])[-2:]
         self.stored = (self.channels, depth, rows, math.ceil(self.width / LANES) * LANES)
-        window = np.array((1, *WINDOWS[len(shape) - 1])[-3:])
-        margins = window - 1  # the reach of a coarse filter
-        self.padded = (2, self.channels, *(self.stored[1:] + 2 * margins).tolist())  # fine and coarse
+        window = np.array((1, *WINDOW[len(shape) - 1])[-3:])
+        margins = window // 2 * 2 ** (SCALES - 1)  # the reach of the coarsest filters
+        self.padded = (SCALES, self.channels, *(self.stored[1:] + 2 * margins).tolist())
         strides = np.array([self.padded[3] * self.padded[4], self.padded[4], 1])
 
         z, y, x = np.ix_(range(depth), range(rows), range(0, self.width, LANES))
@@ -73,14 +72,15 @@ class Layout:
         length = max(math.ceil((2 * margins @ strides + LANES) / (step * LANES)), math.ceil(count / MOST_BANDS))
         self.bands = [range(k, min(k + length, count)) for k in range(0, count, length)]
 
-        taps = (np.indices(window).reshape(3, -1).T - window // 2) @ strides
         self.groups: list[tuple[slice, int, Indices]] = []  # the responses' rows, the scale, and the operands
-        for channel, (scale, first, last) in product(range(self.channels), [(0, 0, FINE), (1, FINE, FILTERS)]):
+        row = 0
+        taps = (np.indices(window.tolist()).reshape(3, -1).T - window // 2) @ strides
+        for channel, (scale, count) in product(range(self.channels), enumerate(COUNTS)):
             plane = (scale * self.channels + channel) * math.prod(self.padded[2:])
-            responses = slice(channel * FILTERS + first, channel * FILTERS + last)
-            self.groups.append((responses, scale, plane + 2**scale * taps))
+            self.groups.append((slice(row, row + count), scale, plane + 2**scale * taps))
+            row += count
 
-    def embed(self, image: Floats, dtype: type) -> Floats:
+    def embed(self, image: Floats, dtype: DTypeLike) -> Floats:
         "`image` with four axes, and its rows padded to whole blocks."
         stored: Floats = np.zeros(self.stored, dtype)
         self.extract(stored)[:] = image
@@ -99,17 +99,20 @@ def layout_of(shape: tuple[int, ...], whole: bool = False) -> Layout:
 # %% ../../nbs/source/filters/bank.ipynb #aa38133a
 @compiled
 def to_scales(image: Floats, width: int, padded: Floats) -> None:
-    "Write the mirrored image and its mirrored blur into `padded`."
+    "Write the image and its successive blurs into `padded`, mirrored."
     mirror(image, width, padded[0])
-    mirror(smooth(image, width, 1), width, padded[1])
+    for scale in range(1, len(padded)):
+        image = smooth(image, width, 2 ** (scale - 1))
+        mirror(image, width, padded[scale])
 
 
 @compiled
 def from_scales(padded: Floats, width: int, like: Floats) -> Floats:
     "The transpose of `to_scales`."
-    coarse = np.zeros_like(like)
-    fold(padded[1], width, coarse)
-    image = smooth(coarse, width, 1)
+    image = np.zeros_like(like)
+    for scale in range(len(padded) - 1, 0, -1):
+        fold(padded[scale], width, image)
+        image = smooth(image, width, 2 ** (scale - 1))
     fold(padded[0], width, image)
     return image
 
@@ -118,12 +121,12 @@ class Bank:
     "The operator W. Its responses have a row for each filter of each channel, and a column for each pixel of a chunk."
 
     def __init__(self, filters: Floats, layout: Layout, run: Map = map) -> None:
-        self.filters, self.layout, self.run = filters, layout, run
-        self.matrices = filters[:FINE], filters[FINE:]
+        self.layout, self.run = layout, run
+        self.matrices = [filters[end - count : end] for count, end in zip(COUNTS, accumulate(COUNTS), strict=True)]
         self.transposes = [np.ascontiguousarray(matrix.T) for matrix in self.matrices]
 
     def scales(self, image: Floats) -> Floats:
-        "What the filters read: the image and its blur, mirrored, in one flat array."
+        "What the filters read: the image and its blurs, mirrored, in one flat array."
         padded = np.zeros(self.layout.padded, image.dtype)
         to_scales(image, self.layout.width, padded)
         return padded.ravel()
@@ -166,10 +169,9 @@ class Bank:
             apply_transpose(self.transposes[scale], values[rows], self.layout.chunks[0], offsets, target.ravel())
         return from_scales(target, self.layout.width, like)
 
-    def gradient(self, values: Floats, scales: Floats) -> Floats:
-        "The derivative of ⟨values, Wu⟩ in each tap, for an image of one chunk."
-        gradient = np.zeros_like(self.filters)
-        for rows, scale, offsets in self.layout.groups:
-            part = gradient[FINE:] if scale else gradient[:FINE]
-            part += correlate(values[rows], scales, self.layout.chunks[0], offsets)
-        return gradient
+    def gradient(self, terms: Iterable[tuple[Floats, Floats]]) -> Floats:
+        "The derivative of Σ⟨values, Wu⟩ in each tap, for one chunk. Each term is (values, the scales of u)."
+        parts = [np.zeros(matrix.shape, matrix.dtype) for matrix in self.matrices]
+        for (values, scales), (rows, scale, offsets) in product(terms, self.layout.groups):
+            parts[scale] += correlate(values[rows], scales, self.layout.chunks[0], offsets)
+        return np.concatenate(parts)

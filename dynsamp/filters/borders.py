@@ -82,24 +82,30 @@ def smooth(image: Floats, width: int, step: int) -> Floats:
     out = np.empty_like(image)
     source, target = image.ravel(), out.ravel()
     lines = np.zeros(3 * length, image.dtype)  # three neighbouring rows, blurred along the depth
-    line = np.zeros(length + 2 * step, image.dtype)  # their mean, with a margin
+    band, stride = 16, length + 2 * step  # a row is read well after it is written, or the processor would wait
+    across = np.zeros(band * stride, image.dtype)  # rows that lack only the blur along themselves, with margins
     for plane in range(planes):
         for z in range(depth):
-            for y in range(rows):
-                here = row_start(image, plane, z, y)
-                if depth == 1:
-                    above, below = row_start(image, plane, z, y - step), row_start(image, plane, z, y + step)
-                    average(source, above, here, below, width, line, step)
-                else:
-                    for k in range(3):
-                        row = y + (k - 1) * step
-                        front, back = row_start(image, plane, z - step, row), row_start(image, plane, z + step, row)
-                        average(source, front, row_start(image, plane, z, row), back, width, lines, k * length)
-                    average(lines, 0, length, 2 * length, width, line, step)
+            for top in range(0, rows, band):
+                for y in range(top, min(top + band, rows)):
+                    start = (y - top) * stride + step
+                    if depth == 1:
+                        above, below = row_start(image, plane, z, y - step), row_start(image, plane, z, y + step)
+                        average(source, above, row_start(image, plane, z, y), below, width, across, start)
+                    else:
+                        for k in range(3):
+                            row = y + (k - 1) * step
+                            front, back = row_start(image, plane, z - step, row), row_start(image, plane, z + step, row)
+                            average(source, front, row_start(image, plane, z, row), back, width, lines, k * length)
+                        average(lines, 0, length, 2 * length, width, across, start)
                 for x in range(step):
-                    line[index(step - 1 - x)] = line[index(step + reflected(x, width))]
-                    line[index(step + width + x)] = line[index(step + reflected(width + x, width))]
-                average(line, 0, step, 2 * step, width, target, here)
-                for x in range(width, length):
-                    target[index(here + x)] = 0
+                    left, right = reflected(x, width), reflected(width + x, width)
+                    for start in range(step, len(across), stride):
+                        across[index(start - 1 - x)] = across[index(start + left)]
+                        across[index(start + width + x)] = across[index(start + right)]
+                for y in range(top, min(top + band, rows)):
+                    start, here = (y - top) * stride + step, row_start(image, plane, z, y)
+                    average(across, start - step, start, start + step, width, target, here)
+                    for x in range(width, length):
+                        target[index(here + x)] = 0
     return out

@@ -21,9 +21,9 @@ MOST_STEPS = 1000
 @compiled
 def dot(a: Floats, b: Floats) -> float:
     "The inner product of two images, summed in double precision."
-    summed = 0.0
-    for x, y in zip(a.ravel(), b.ravel()):  # noqa: B905
-        summed += x * y
+    first, second, summed = a.ravel(), b.ravel(), 0.0
+    for k in range(len(first)):
+        summed += first[k] * second[k]
     return summed
 
 

@@ -14,13 +14,13 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
-from dynsamp.denoising.denoiser import PRIORS, Denoiser
 from numpy.typing import ArrayLike
 
 from dynsamp.denoising.checks import ConvergenceWarning, number, real_pixels, whole_number
 from dynsamp.denoising.compilation import available_cores, thread_map
+from dynsamp.denoising.denoiser import PRIORS, Denoiser
 from dynsamp.denoising.model_file import write_settings
-from dynsamp.filters.bank import FILTERS, WINDOWS, layout_of
+from dynsamp.filters.bank import FILTERS, WINDOW, layout_of
 from dynsamp.filters.energy import minimise
 from dynsamp.filters.products import Floats
 from dynsamp.filters.weighting import UNITS, Stage
@@ -48,7 +48,14 @@ def checked_stage(stage: Any, name: str, channels: int, dimensions: int) -> Stag
     if not isinstance(parts, Mapping) or set(parts) != set(Stage._fields):
         raise ValueError(f"{name} must have just the keys {', '.join(Stage._fields)}")
     n = channels * FILTERS
-    shapes = [(FILTERS, math.prod(WINDOWS[dimensions])), (UNITS, n + 1), (n, UNITS + 1), (n,), (n,), (n,)]
+    shapes = [
+        (FILTERS, math.prod(WINDOW[dimensions])),
+        (UNITS, n + 1),
+        (n, UNITS + 1),
+        (n,),
+        (n,),
+        (n,),
+    ]
     arrays = (
         checked_array(parts[key], f"{name}.{key}", shape) for key, shape in zip(Stage._fields, shapes, strict=True)
     )
@@ -60,7 +67,7 @@ def checked_stage(stage: Any, name: str, channels: int, dimensions: int) -> Stag
     if np.abs(checked.filters.sum(axis=1)).max() > 1e-4:
         raise ValueError(f"each of {name}.filters must sum to zero, or the mean intensity would change")
     if np.abs(np.linalg.norm(checked.filters, axis=1) - 1).max() > 1e-3:
-        raise ValueError(f"each of {name}.filters must have length one, or the ceilings would not bound the weights")
+        raise ValueError(f"each of {name}.filters must have length one, or the ceilings would not bound the energy")
     return checked
 
 # %% ../../nbs/source/filters/model.ipynb #95ed5ce1
@@ -149,7 +156,7 @@ class FilterModel(Denoiser):
         write_settings(path, self._settings())
 
     def normalised(self, pixels: Floats) -> Floats:
-        "A `scaled` image as the energy sees it: without its mean, with its channels rotated, and in units of the noise."
+        "A `scaled` image as the energy sees it: less its mean, with its channels rotated, and in noise levels."
         centred = pixels - pixels.mean(axis=tuple(range(1, pixels.ndim)), keepdims=True)
         return np.asarray(np.einsum("ij,j...->i...", self.colours.astype(float) / self.noise_level, centred))
 

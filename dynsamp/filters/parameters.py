@@ -16,8 +16,8 @@ from dynsamp.filters.products import Floats, Indices
 from dynsamp.filters.weighting import UNITS, Stage
 
 # %% ../../nbs/source/filters/parameters.ipynb #6d5a3cc5
-CEILINGS = (1.2, 1.2, 60.0)  # of the two stages that make the guide, and of the energy
-OFFSETS = (3.0, 3.0, -3.4)  # the first scores, which give weights somewhat like a Wiener filter's
+CEILINGS = (1.2, 60.0)  # of the stage that makes the guide, and of the energy
+OFFSETS = (3.0, -3.4)  # the first scores, which give weights somewhat like a Wiener filter's
 LARGEST_BLOCK = 128
 
 

@@ -69,9 +69,10 @@ def multiply_block(matrix: Floats, packed: Floats, result: Floats) -> None:
 def add_back(values: Floats, start: int, offsets: Indices, target: Floats) -> None:
     "The transpose of `pack`: add each value where its operand came from."
     one = splat(target.dtype.type(1))
-    for t in range(len(offsets)):
-        place = start + offsets[index(t)]
-        store(target, place, multiply_add(one, load(values, t * LANES), load(target, place)))
+    for first in range(5):  # neighbouring taps overlap, so each would wait for the last one's store: skip ahead
+        for t in range(first, len(offsets), 5):
+            place = start + offsets[index(t)]
+            store(target, place, multiply_add(one, load(values, t * LANES), load(target, place)))
 
 # %% ../../nbs/source/filters/products.ipynb #6e161093
 @compiled
@@ -144,17 +145,16 @@ def correlate(values: Floats, source: Floats, starts: Indices, offsets: Indices)
     return out
 
 # %% ../../nbs/source/filters/products.ipynb #a7537ebd
-def _as_blocks(rows: Floats) -> tuple[Indices, Indices]:
-    return np.arange(0, rows.shape[1], LANES), np.arange(0, rows.size, rows.shape[1])
-
-
+@compiled
 def times(matrix: Floats, rows: Floats) -> Floats:
     "matrix @ rows, where the rows hold whole blocks."
-    out = aligned((len(matrix), rows.shape[1]), rows)
-    apply_matrix(np.ascontiguousarray(matrix), rows.ravel(), *_as_blocks(rows), out)
+    count, length = rows.shape
+    out = aligned((len(matrix), length), rows)
+    apply_matrix(matrix, rows.ravel(), np.arange(0, length, LANES), np.arange(count) * length, out)
     return out
 
 
 def times_transposed(values: Floats, rows: Floats) -> Floats:
     "values @ rows.T, where the rows hold whole blocks."
-    return correlate(values, rows.ravel(), *_as_blocks(rows))
+    count, length = rows.shape
+    return correlate(values, rows.ravel(), np.arange(0, length, LANES), np.arange(count) * length)

@@ -6,13 +6,14 @@
 __all__ = []
 
 # %% ../../nbs/source/filters/vectors.ipynb #ad39b025
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
 import numba
 from llvmlite import ir
 from numba.core import types
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 # %% ../../nbs/source/filters/vectors.ipynb #40e752c6
 def _has_wide_registers() -> bool:
@@ -45,6 +46,9 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.bitcast(builder.gep(data, [index]), Vector(kind.dtype).llvm.as_pointer())
 
 # %% ../../nbs/source/filters/vectors.ipynb #011f6efc
+intrinsic: Callable[..., Callable[..., Any]] = numba.extending.intrinsic  # its callers do not pass `typing`
+
+
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     "The values of `array` from the flat position `index` on."

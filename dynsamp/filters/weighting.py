@@ -6,11 +6,12 @@
 __all__ = []
 
 # %% ../../nbs/source/filters/weighting.ipynb #d92cb578
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dynsamp.denoising.compilation import compiled
+from dynsamp.denoising.compilation import aligned_zeros, compiled
 from dynsamp.filters.bank import Bank
 from dynsamp.filters.borders import smooth
 from dynsamp.filters.products import Floats, aligned, times, times_transposed
@@ -33,16 +34,14 @@ class Stage(NamedTuple):
 
 # %% ../../nbs/source/filters/weighting.ipynb #fc9686a7
 @compiled
-def activities(responses: Floats, noise: Floats) -> Floats:
-    "Each response in units of its noise, compressed. A last row of ones carries the offsets."
+def activities(responses: Floats, noise: Floats, out: Floats) -> None:
+    "Write each response, in units of its noise and compressed, into `out`. A last row of ones carries the offsets."
     real = responses.dtype.type
-    out = aligned((len(responses) + 1, responses.shape[1]), responses)
     for k in range(len(responses)):
         inverse = real(1) / noise[k] ** 2
         for x in range(responses.shape[1]):
             out[k, x] = real(4) * np.sqrt(np.sqrt(inverse * responses[k, x] ** 2 + real(FLOOR))) - real(4)
     out[-1] = 1
-    return out
 
 
 @compiled
@@ -76,14 +75,17 @@ class Weighting:
         self.stage, self.bank = stage, bank
         layout, scales = bank.layout, bank.scales(guide)
         small = len(layout.chunks) == 1
-        context = aligned((UNITS + 1, guide[0].size), guide)
+        pixels, rows = guide[0].size, len(stage.noise) + 1
+        # NumPy asks for huge pages, which are much quicker to fill, and numba does not clear what it allocates
+        allocate = partial(aligned, like=guide) if small else partial(aligned_zeros, dtype=guide.dtype)
+        context, memory = allocate((UNITS + 1, pixels)), allocate((pixels, rows))
         context[-1] = 1
-        activity = {}
-        self.weights: list[Floats] = [guide] * len(layout.chunks)
+        activity = [memory[part].reshape(rows, -1) for part in layout.pixels]
+        self.weights = [aligned((rows - 1, pixels), guide)] if small else [part[:-1] for part in activity]
 
         def look(chunk: int) -> None:
             responses = bank.responses(scales, chunk)
-            activity[chunk] = activities(responses, stage.noise)
+            activities(responses, stage.noise, activity[chunk])
             units = times(stage.to_context, activity[chunk])
             np.maximum(units, 0, out=context[:-1, layout.pixels[chunk]])
             if small:
@@ -91,8 +93,7 @@ class Weighting:
 
         def weigh(chunk: int) -> None:
             scores = times(stage.from_context, np.ascontiguousarray(context[:, layout.pixels[chunk]]))
-            self.weights[chunk] = aligned(scores.shape, scores)
-            own = activity.pop(chunk)
+            own = activity[chunk] if small else activity[chunk].copy()
             gate(scores, own, stage.slopes, stage.ceilings, layout.inside[chunk], self.weights[chunk])
             if small:
                 self.context, self.activity, self.scores = context, own, scores
@@ -111,18 +112,18 @@ class Weighting:
         scales_u, scales_p = bank.scales(u), bank.scales(p)
         wu, wp = bank.responses(scales_u), bank.responses(scales_p)
         by_scores, by_slopes = through_gate(wu, wp, weights, self.scores, self.activity, stage.slopes)
-        by_units = times(stage.from_context[:, :-1].T, by_scores)
+        by_units = times(stage.from_context[:, :-1].T.copy(), by_scores)
         pool(by_units, bank)
         by_units *= self.active
-        by_responses = times(stage.to_context[:, :-1].T, by_units)
+        by_responses = times(stage.to_context[:, :-1].T.copy(), by_units)
         through_activities(by_responses, by_scores, self.responses, self.activity, stage.slopes, stage.noise)
 
-        by_filters = bank.gradient(by_responses, self.scales)
-        by_filters += bank.gradient(np.multiply(wp, weights, out=wp), scales_u)
-        by_filters += bank.gradient(np.multiply(wu, weights, out=wu), scales_p)
+        wp *= weights
+        wu *= weights
+        by_taps = bank.gradient([(wp, scales_u), (wu, scales_p), (by_responses, self.scales)])
         by_to_context = times_transposed(by_units, self.activity)
         by_from_context = times_transposed(by_scores, self.context)
-        return [by_filters, by_to_context, by_from_context, by_slopes], bank.transposed(by_responses, u)
+        return [by_taps, by_to_context, by_from_context, by_slopes], bank.transposed(by_responses, u)
 
 # %% ../../nbs/source/filters/weighting.ipynb #057e47d6
 @compiled

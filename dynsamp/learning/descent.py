@@ -81,7 +81,7 @@ RATE = 0.022
 GROWTH, LARGEST_SIZE = 1.25, 32  # of the sample, from one round to the next
 AVERAGED = 0.1  # the share of the steps so far over which the weights are averaged
 PATIENCE = 7  # rounds
-ENOUGH_DB, ENOUGH_SHARE = 0.1, 0.015  # an improvement counts if it exceeds both: decibels, and a share of the gain
+ENOUGH_DB, ENOUGH_SHARE = 0.1, 0.02  # an improvement counts if it exceeds both: decibels, and a share of the gain
 
 
 def stopped_improving(gains: Sequence[float]) -> bool:

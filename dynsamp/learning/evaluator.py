@@ -16,8 +16,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from ..filters.parameters import Parameters
-from .patches import Patches
 
 from ..data.pairs import Pairs
 from ..denoising.adjoint import Derivatives
@@ -25,9 +23,11 @@ from ..denoising.compilation import available_cores
 from ..denoising.grid import Array
 from ..denoising.model import Model
 from ..filters.energy import error_and_gradient
+from ..filters.parameters import Parameters
 from ..filters.weighting import Stage
 from .batch import Batch, Database
 from .checkpoint import Journal
+from .patches import Patches
 from .progress import Progress
 
 # %% ../../nbs/source/learning/evaluator.ipynb #b0c2879e

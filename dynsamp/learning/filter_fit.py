@@ -10,11 +10,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from dynsamp.filters.model import FilterModel
-from dynsamp.learning.patches import Region
 
 from dynsamp.denoising.grid import Array
+from dynsamp.filters.model import FilterModel
 from dynsamp.learning.fit import Fit
+from dynsamp.learning.patches import Region
 
 # %% ../../nbs/source/learning/filter_fit.ipynb #0986ebcc
 class Gain(NamedTuple):

@@ -74,7 +74,7 @@ class Fit:
         return len(self.used)
 
     def plot(self) -> "Figure":
-        "Draw the weights, the loss and the sample size along the iterations."
+        "Draw the course of learning. For filters, also draw them, their penalties, and what they remove."
         return Fit.plotter(self)
 
     def to_dict(self) -> dict[str, Any]:

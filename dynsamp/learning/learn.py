@@ -17,8 +17,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from .blur import blur_advice
-from .learn_filters import learn_filters
 
 from ..data.pairs import Pairs
 from ..denoising.checks import ConvergenceWarning, number, whole_number
@@ -26,10 +24,12 @@ from ..denoising.compilation import available_cores
 from ..denoising.grid import Array
 from ..denoising.names import Noise, fidelities
 from .bfgs import Outcome, Stop, dynamic_bfgs
+from .blur import blur_advice
 from .checkpoint import read_header
 from .evaluator import Evaluator, as_executor
 from .fit import Candidate, Fit, Step
 from .intervals import Estimate, StepRuleWithIntervals, StoppingRule
+from .learn_filters import learn_filters
 from .newton import dynamic_newton
 from .progress import Progress
 from .selection import CANDIDATES, decibels, kept_aside, trial, winner

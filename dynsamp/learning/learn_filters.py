@@ -15,23 +15,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+
+from dynsamp.data.pairs import Pairs
+from dynsamp.denoising.grid import Array
 from dynsamp.filters.model import FilterModel
 from dynsamp.filters.parameters import Parameters
 from dynsamp.learning.blur import blur_errors
 from dynsamp.learning.descent import Round, Run, descend, stopped_improving
-from dynsamp.learning.filter_fit import FilterFit, Gain
-from dynsamp.learning.patches import PATCH, PIECE, Patches, Region, split
-
-from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.grid import Array
 from dynsamp.learning.evaluator import PatchEvaluator
+from dynsamp.learning.filter_fit import FilterFit, Gain
 from dynsamp.learning.fit import Fit, Step
+from dynsamp.learning.patches import PATCH, PIECE, Patches, Region, split
 from dynsamp.learning.setup import Setup
 
 # %% ../../nbs/source/learning/learn_filters.ipynb #e9baff76
-WATCHED = 2**16  # the pixels kept aside that are denoised after every round
+WATCHED = 3 * 2**14  # the pixels kept aside that are denoised after every round
 FLOOR_SHARE = 0.3  # of the first mean squared error, added to each patch's before the logarithm
-ROUND, ROUND_SAMPLES, SHORTEST_ROUND = 320, 2**20, 80  # patches, unless they hold more samples than this
+ROUND = 2**18  # pixels in the patches of a round; fewer if there are more than three channels
+SHORTEST_ROUND = 64  # patches
 
 
 def gains_of(errors: Any, regions: list[Region], noise_level: float) -> Array:
@@ -52,8 +53,8 @@ class Training:
         dimensions = self.patches.dimensions
         self.parameters = Parameters(self.patches.noise_in_responses(), dimensions)
         self.start = self.parameters.start(self.rng)
-        samples = len(self.patches.colours) * math.prod(PATCH[dimensions])
-        self.round = max(SHORTEST_ROUND, min(ROUND, ROUND_SAMPLES // samples))
+        pixels = ROUND * 3 // max(3, len(self.patches.colours))
+        self.round = max(SHORTEST_ROUND, pixels // math.prod(PATCH[dimensions]))
         self.watched = [self.part_of(region, WATCHED // len(self.data.aside)) for region in self.data.aside]
 
     def part_of(self, region: Region, pixels: int) -> Region:

@@ -7,12 +7,14 @@ __all__ = []
 
 # %% ../../nbs/source/learning/patches.ipynb #2a38f93f
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-from dynsamp.denoising.denoiser import Denoiser
 
 from dynsamp.data.pairs import Pairs
+from dynsamp.denoising.denoiser import Denoiser
 from dynsamp.filters.bank import Bank, cosine_filters, layout_of
 from dynsamp.filters.products import Floats
 
@@ -39,7 +41,8 @@ class Region:
     def crop(self, shape: tuple[int, ...], rng: np.random.Generator) -> "Region":
         "A random part of at most this shape."
         corner = [int(rng.integers(max(n - size, 0) + 1)) for n, size in zip(self.pixels.shape[2:], shape, strict=True)]
-        return Region(self.name, self.pixels[..., *(slice(k, k + size) for k, size in zip(corner, shape, strict=True))])
+        window = [slice(k, k + size) for k, size in zip(corner, shape, strict=True)]
+        return Region(self.name, self.pixels[:, :, *window])
 
     def parts(self, count: int) -> list["Region"]:
         "The region cut into this many, if it is long enough."
@@ -60,7 +63,7 @@ def cut_band(pair: Region) -> tuple[list[Region], Region]:
             f"{pair.name} is too small to keep a part of it aside: learned filters need images of 16 pixels or more "
             f"along one side, or {WHOLE_PAIRS} pairs"
         )
-    width = max(length // 8, min(24, length // 4))
+    width = max(length // 12, min(20, length // 4))
     before, band, after = np.split(pair.pixels, [(length - width) // 2, (length + width) // 2], pair.longest)
     return [Region(pair.name, before), Region(pair.name, after)], Region(f"{pair.name}, middle band", band)
 
@@ -112,8 +115,37 @@ def held(side: Region, allowance: int, rng: np.random.Generator) -> list[Region]
         chosen = [side.crop(shape, rng) for _ in range(count)]
     return [Region(piece.name, piece.pixels.copy()) for piece in chosen]
 
-# %% ../../nbs/source/learning/patches.ipynb #4155a03d
-AMPLIFIED, AMPLIFICATION = 0.05, 4.0
+# %% ../../nbs/source/learning/patches.ipynb #ed841ef4
+# The share of the patches that get each; tuned by cross-validation on the training images of four sets
+STRIPED, LINED, AMPLIFIED = 0.2, 0.15, 0.03
+AMPLIFICATION = 4.0  # at most
+
+
+def coordinate(shape: tuple[int, ...], direction: Floats, rng: np.random.Generator) -> Floats:
+    "A linear function of the position that is zero at a random point, and has this gradient."
+    ramps = [slope * (np.arange(n) - n * rng.random()) for n, slope in zip(shape, direction, strict=True)]
+    return np.asarray(reduce(np.add.outer, ramps), np.float32)
+
+
+def stripes(shape: tuple[int, ...], detail: float, rng: np.random.Generator) -> Floats:
+    "A wave of any frequency and direction, on one side of a line. It is at most four noise levels strong."
+    wave = np.cos(coordinate(shape, rng.uniform(-np.pi, np.pi, len(shape)), rng))
+    side = coordinate(shape, rng.normal(size=len(shape)), rng) > 0
+    return np.asarray(min(1, 2 * detail) * 4 * 0.15 ** rng.random() * wave * side)
+
+
+def line(shape: tuple[int, ...], detail: float, rng: np.random.Generator) -> Floats:
+    "A curved band, 2 to 32 pixels wide, with strong and fairly sharp edges."
+    across, along = (coordinate(shape, v / np.linalg.norm(v), rng) for v in rng.normal(size=(2, len(shape))))
+    across += rng.normal(0, 0.03) * along**2
+    softness, width = 0.5 * 4 ** rng.random(), 2 * 16 ** rng.random()
+    return np.asarray(rng.normal(0, 20 * detail) * (np.tanh(across / softness) - np.tanh((across - width) / softness)))
+
+# %% ../../nbs/source/learning/patches.ipynb #0c6583af
+def roughness(images: Iterable[Floats], axis: int, order: int) -> float:
+    "The root mean square of the differences of this order along an axis, scaled so that it is σ for white noise."
+    squares = [np.mean(np.diff(image, order, axis) ** 2) for image in images if image.shape[axis] > order]
+    return math.sqrt(np.mean(squares or [0.0]) / math.comb(2 * order, order))
 
 
 class Patches:
@@ -134,29 +166,39 @@ class Patches:
             centred = piece.pixels - piece.pixels[1].mean(axes, keepdims=True)
             rotated = np.einsum("ij,pj...->pi...", self.colours / self.noise_level, centred)
             self.pieces.append(Region(piece.name, rotated.astype(np.float32)))
+        self.detail = roughness((piece.pixels[0, 0] for piece in self.pieces), -1, 2)
+        down, across = (roughness((p.pixels[1] - p.pixels[0] for p in self.pieces), axis, 1) for axis in (-2, -1))
+        self.transposable = abs(down - across) < 0.1 * max(down, across)
 
     def __getitem__(self, k: int) -> Floats:
         "The clean and the noisy patch, stacked."
         rng = np.random.default_rng([self.seed, k])
-        patch = self.pieces[rng.integers(len(self.pieces))].crop(PATCH[self.dimensions], rng).pixels
-        flipped = [2 + axis for axis in range(self.dimensions) if rng.random() < 0.5]
-        patch = np.flip(patch, flipped).copy()
+        piece = self.pieces[rng.integers(len(self.pieces))]
+        if self.transposable and rng.random() < 0.5:
+            piece = Region(piece.name, piece.pixels.swapaxes(-1, -2))
+        flipped = tuple(2 + axis for axis in range(self.dimensions) if rng.random() < 0.5)
+        patch = np.flip(piece.crop(PATCH[self.dimensions], rng).pixels, flipped).copy()
         if rng.random() < AMPLIFIED:
             patch[1] = patch[0] + (patch[1] - patch[0]) * AMPLIFICATION ** rng.random()
+        for share, made in [(STRIPED, stripes), (LINED, line)]:
+            if rng.random() < share:
+                colour = np.append(1, rng.normal(0, 0.2, len(self.colours) - 1))  # mostly in the strongest channel
+                patch += np.multiply.outer(colour, made(patch.shape[2:], self.detail, rng))
         return patch
 
     def noise_in_responses(self) -> Floats:
         "The root mean square of each cosine filter's response to the noise, in each channel."
-        rng, cosines, squares = np.random.default_rng(self.seed), cosine_filters(self.dimensions), []
+        rng, squares = np.random.default_rng(self.seed), []
+        cosines = cosine_filters(self.dimensions).astype(np.float32)
         for k in rng.integers(len(self.pieces), size=64):
             clean, noisy = self.pieces[k].crop(PATCH[self.dimensions], rng).pixels
             layout = layout_of(clean.shape, whole=True)
-            bank = Bank(cosines.astype(np.float32), layout)
+            bank = Bank(cosines, layout)
             responses = bank.responses(bank.scales(layout.embed(noisy - clean, np.float32)))
             squares.append(np.mean(responses[:, layout.inside[0]] ** 2, axis=1))
         sizes = np.sqrt(np.mean(squares, axis=0)).reshape(len(self.colours), -1)
         least = np.maximum(0.05 * sizes.max(axis=1, keepdims=True), 1e-3)  # for the frequencies that have no noise
-        return np.maximum(sizes, least).ravel()
+        return np.ravel(np.maximum(sizes, least))
 
 
 def principal_colours(pieces: list[Region]) -> Floats:

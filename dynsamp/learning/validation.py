@@ -6,19 +6,23 @@
 __all__ = ['Score', 'patch', 'score', 'Validation', 'validate']
 
 # %% ../../nbs/source/learning/validation.ipynb #e50ee9c2
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..data.items import spread
 from ..data.pairs import Pairs
+from ..denoising.denoiser import Denoiser
 from ..denoising.grid import Array
 from ..denoising.model import Model
 from ..denoising.quality import psnr
+from ..filters.model import FilterModel
+from .filter_fit import FilterFit
 from .fit import Fit
 from .learn import learn
+from .patches import Region
 
-# %% ../../nbs/source/learning/validation.ipynb #a639b484
+# %% ../../nbs/source/learning/validation.ipynb #a11bccd8
 @dataclass(frozen=True)
 class Score:
     "The PSNR of one pair in decibels, and a patch of its clean, noisy and denoised images."
@@ -29,7 +33,7 @@ class Score:
     patches: tuple[Array, ...]
 
 
-def patch(model: Model, image: Array, size: int = 256) -> Array:
+def patch(model: Denoiser, image: Array, size: int = 256) -> Array:
     "The middle of an image, or of a volume's middle slice, in grey or RGB and in units of `data_range`."
     pixels = model.scaled(image)
     if pixels.ndim == 4:
@@ -40,14 +44,26 @@ def patch(model: Model, image: Array, size: int = 256) -> Array:
     return np.array(np.moveaxis(pixels, 0, -1) if len(pixels) == 3 else pixels.mean(axis=0))
 
 
-def score(model: Model, pairs: Pairs, k: int, workers: int | None = None) -> Score:
+def score(model: Model | FilterModel, pairs: Pairs, k: int, workers: int | None = None) -> Score:
     "Denoise one pair."
     clean, noisy = pairs[k]
-    denoised = model.denoise(noisy, 1e-4, workers=workers)
+    denoised = (
+        model.denoise(noisy, 1e-4, workers=workers)
+        if isinstance(model, Model)
+        else model.denoise(noisy, workers=workers)
+    )
     before, after = (psnr(clean, image, model.data_range) for image in (noisy, denoised))
     return Score(pairs.name(k), before, after, tuple(patch(model, image) for image in (clean, noisy, denoised)))
 
-# %% ../../nbs/source/learning/validation.ipynb #236a31a9
+# %% ../../nbs/source/learning/validation.ipynb #948cecc4
+def score_region(model: FilterModel, region: Region, workers: int | None) -> Score:
+    "Denoise one of the regions that were kept aside."
+    clean, noisy = ([model.unscaled(image)] for image in region.pixels)
+    pairs = Pairs(clean, noisy, channel_axis=model.channel_axis, spacing=model.spacing or (1.0,) * model.dimensions)
+    unchecked = replace(model, intensities=None, spacing=pairs.spacing)  # a part may span far less than the whole
+    return replace(score(unchecked, pairs, 0, workers), name=region.name)
+
+# %% ../../nbs/source/learning/validation.ipynb #c6e5eca3
 @dataclass(frozen=True)
 class Validation:
     "Scores, and a sentence on which pairs they come from."
@@ -72,6 +88,9 @@ def validate(fit: Fit, pairs: Pairs, count: int = 12, workers: int | None = None
     model = fit.model
     population = len(pairs)
     unused = [k for k in spread(population, count + len(fit.used)) if k not in fit.used]
+    if isinstance(fit, FilterFit) and not unused:
+        note = "The learner used every pair, but not these parts of them."
+        return Validation([score_region(fit.model, region, workers) for region in fit.aside[:count]], True, note)
     if population == 1:
         chosen = [0]
         note = "There is one pair only, and the weights were learned on it: expect less on other images."

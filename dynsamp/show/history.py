@@ -8,12 +8,16 @@ __all__ = ['plot_history']
 # %% ../../nbs/source/show/history.ipynb #e42ed81a
 from matplotlib.ticker import MaxNLocator
 
+from ..learning.filter_fit import FilterFit
 from ..learning.fit import Fit
+from .filters import plot_filters
 from .style import Picture, panels
 
 # %% ../../nbs/source/show/history.ipynb #ce73dfa9
 def plot_history(fit: Fit) -> Picture:
-    "Each weight, the loss and the sample size along the iterations."
+    "Each weight, the loss and the sample size along the iterations; or the picture of learned filters."
+    if isinstance(fit, FilterFit):
+        return plot_filters(fit)
     figure, (*plots, loss, size) = panels(len(fit.weights) + 2, height=2.8)
     steps = range(len(fit.history))
     for plot, (name, value) in zip(plots, fit.weights.items(), strict=True):

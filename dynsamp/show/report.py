@@ -21,7 +21,17 @@ def before_and_after(score: Score) -> Picture:
     low, high = float(score.patches[0].min()), float(score.patches[0].max())
     return image_row(dict(zip(titles, score.patches, strict=True)), (low, high if high > low else low + 1))
 
-# %% ../../nbs/source/show/report.ipynb #36c9d590
+# %% ../../nbs/source/show/report.ipynb #d42af8f7
+HEADINGS = {
+    "tv": ("Learned denoising weights", "Weights", "<h2>Convergence</h2><p>The band is the final 95% interval.</p>"),
+    "filters": (
+        "Learned denoising filters",
+        "Gain",
+        "<h2>Filters and penalties</h2><p>What was removed should look like noise: structure in it is lost detail.</p>",
+    ),
+}
+
+# %% ../../nbs/source/show/report.ipynb #deb61884
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 900px; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; margin: 1em 0 }
@@ -35,13 +45,24 @@ def report(fit: Fit, validation: Validation, source: str, warnings: list[str] | 
     "The page. `source` says where the pairs came from."
     scores = [(s.name, s.before, s.after) for s in validation.scores] + [("mean", validation.before, validation.after)]
     rows = [[name, f"{before:.2f}", f"{after:.2f}", f"{after - before:+.2f}"] for name, before, after in scores]
-    settings = ("data_range", "h", "gamma", "epsilon", "boundary", "dimensions", "channel_axis", "spacing")
+    settings: tuple[str, ...] = (
+        "data_range",
+        "h",
+        "gamma",
+        "epsilon",
+        "boundary",
+        "dimensions",
+        "channel_axis",
+        "spacing",
+    )
+    settings = tuple(name for name in settings if hasattr(fit.model, name))
+    title, result, caption = HEADINGS[fit.model.prior]
     shown = validation.scores[:: -(-len(validation.scores) // 3)]
     body = [
-        f"<h1>Learned denoising weights</h1><p>{escape(source)}</p>",
+        f"<h1>{title}</h1><p>{escape(source)}</p>",
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in warnings or []),
-        f"<h2>Weights</h2>{fit._repr_html_()}",
-        f"<h2>Convergence</h2><p>The band is the final 95% interval.</p>{part_html(plot_history(fit).png())}",
+        f"<h2>{result}</h2>{fit._repr_html_()}",
+        f"{caption}{part_html(plot_history(fit).png())}",
         f"<h2>PSNR</h2><p>{escape(validation.note)}</p>",
         table(rows, ["pair", "noisy, dB", "denoised, dB", "gain, dB"]),
         "<h2>Before and after</h2><p>A large image is cropped to its middle, and a volume to its middle slice.</p>",
