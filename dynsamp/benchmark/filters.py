@@ -13,9 +13,9 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
-from dynsamp.benchmark.optimisers import photographs
 
 from dynsamp.benchmark.baselines import race, speed_ups
+from dynsamp.benchmark.optimisers import photographs
 from dynsamp.data.brain import brain_slices
 from dynsamp.data.noise import add_noise
 from dynsamp.data.pairs import Pairs
@@ -77,7 +77,7 @@ def rates() -> dict[str, float]:
     weights = [np.ones((40, len(starts) * LANES), np.float32) for starts in layout.chunks]
     source, (rows, _, offsets) = bank.scales(image), layout.groups[0]
     operands = bank.matrices[0], bank.transposes[0], weights[0][rows], source, layout.chunks[0], offsets, source.copy()
-    work = {
+    work: dict[str, tuple[Callable[[], Any], int]] = {
         "peak": (partial(multiply_adds, np.zeros(2 * LANES, np.float32), 10**5), 4 * LANES * 10**5),
         "kernel": (partial(apply_weighted, *operands), 2 * bank.matrices[0].size * weights[0].shape[1]),
         "operator": (partial(bank.weighted, weights, image), 2 * cosine_filters(2).size * image.size),

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.benchmark.filters import bm3d, timed
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize_scalar
 
+from dynsamp.benchmark.filters import bm3d, timed
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.grid import Array

@@ -8,8 +8,9 @@ __all__ = []
 # %% ../../nbs/source/filters/bank.ipynb #91581301
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from itertools import accumulate, product
+from operator import call
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -43,8 +44,8 @@ def cosine_filters(dimensions: int) -> Floats:
     return np.array([row for count in COUNTS for row in rows[:count]])
 
 # %% ../../nbs/source/filters/bank.ipynb #1b50276e
-CHUNK = 2016  # pixels: not a power of two, whose rows would compete for the same places in the cache
-MOST_BANDS = 64
+CHUNK = 4064  # pixels: not a power of two, whose rows would compete for the same places in the cache
+MOST_BANDS = 32
 
 
 class Layout:
@@ -79,6 +80,7 @@ class Layout:
             plane = (scale * self.channels + channel) * math.prod(self.padded[2:])
             self.groups.append((slice(row, row + count), scale, plane + 2**scale * taps))
             row += count
+        self.offsets = np.array([offsets for _, _, offsets in self.groups])
 
     def embed(self, image: Floats, dtype: DTypeLike) -> Floats:
         "`image` with four axes, and its rows padded to whole blocks."
@@ -98,45 +100,78 @@ def layout_of(shape: tuple[int, ...], whole: bool = False) -> Layout:
 
 # %% ../../nbs/source/filters/bank.ipynb #aa38133a
 @compiled
-def to_scales(image: Floats, width: int, padded: Floats) -> None:
-    "Write the image and its successive blurs into `padded`, mirrored."
+def to_scales(image: Floats, width: int, padded: Floats, spare: Floats) -> None:
+    "Write the image and its successive blurs into `padded`, mirrored. `spare` is room for two images."
     mirror(image, width, padded[0])
     for scale in range(1, len(padded)):
-        image = smooth(image, width, 2 ** (scale - 1))
+        image = smooth(image, width, 2 ** (scale - 1), spare[scale % 2])
         mirror(image, width, padded[scale])
 
 
 @compiled
-def from_scales(padded: Floats, width: int, like: Floats) -> Floats:
-    "The transpose of `to_scales`."
-    image = np.zeros_like(like)
+def from_scales(padded: Floats, width: int, out: Floats, spare: Floats) -> None:
+    "Write the transpose of `to_scales` into `out`."
+    image = spare[len(padded) % 2]
+    image[:] = 0
     for scale in range(len(padded) - 1, 0, -1):
         fold(padded[scale], width, image)
-        image = smooth(image, width, 2 ** (scale - 1))
+        image = smooth(image, width, 2 ** (scale - 1), spare[scale % 2] if scale > 1 else out)
     fold(padded[0], width, image)
-    return image
 
-# %% ../../nbs/source/filters/bank.ipynb #69248659
+# %% ../../nbs/source/filters/bank.ipynb #0ff309d6
+Matrices = tuple[Floats, ...]  # one for each scale
+
+
+@compiled
+def filter_chunk(matrices: Matrices, source: Floats, starts: Indices, offsets: Indices, out: Floats) -> None:
+    "`apply_matrix` for each row of `offsets`."
+    row = 0
+    for group in range(len(offsets)):
+        matrix = matrices[group % SCALES]
+        apply_matrix(matrix, source, starts, offsets[group], out[row : row + len(matrix)])
+        row += len(matrix)
+
+
+@compiled
+def weighted_chunk(
+    matrices: Matrices,
+    transposes: Matrices,
+    weights: Floats,
+    source: Floats,
+    starts: Indices,
+    offsets: Indices,
+    target: Floats,
+) -> None:
+    "`apply_weighted` for each row of `offsets`."
+    row = 0
+    for group in range(len(offsets)):
+        matrix, transpose = matrices[group % SCALES], transposes[group % SCALES]
+        apply_weighted(matrix, transpose, weights[row : row + len(matrix)], source, starts, offsets[group], target)
+        row += len(matrix)
+
+# %% ../../nbs/source/filters/bank.ipynb #94a3a376
 class Bank:
     "The operator W. Its responses have a row for each filter of each channel, and a column for each pixel of a chunk."
 
     def __init__(self, filters: Floats, layout: Layout, run: Map = map) -> None:
         self.layout, self.run = layout, run
-        self.matrices = [filters[end - count : end] for count, end in zip(COUNTS, accumulate(COUNTS), strict=True)]
-        self.transposes = [np.ascontiguousarray(matrix.T) for matrix in self.matrices]
+        self.matrices = tuple(filters[end - count : end] for count, end in zip(COUNTS, accumulate(COUNTS), strict=True))
+        self.transposes = tuple(np.ascontiguousarray(matrix.T) for matrix in self.matrices)
+        # Room to work in, kept from call to call: fresh memory is slow to touch, and only one thread would do it
+        self.spare = np.empty((2, *layout.stored), filters.dtype)
+        self.source, self.target = np.zeros((2, *layout.padded), filters.dtype)
 
     def scales(self, image: Floats) -> Floats:
         "What the filters read: the image and its blurs, mirrored, in one flat array."
         padded = np.zeros(self.layout.padded, image.dtype)
-        to_scales(image, self.layout.width, padded)
+        to_scales(image, self.layout.width, padded, self.spare)
         return padded.ravel()
 
     def responses(self, scales: Floats, chunk: int = 0) -> Floats:
         "Wu on one chunk, from the `scales` of u."
         starts = self.layout.chunks[chunk]
         out = aligned((self.layout.channels * FILTERS, len(starts) * LANES), scales)
-        for rows, scale, offsets in self.layout.groups:
-            apply_matrix(self.matrices[scale], scales, starts, offsets, out[rows])
+        filter_chunk(self.matrices, scales, starts, self.layout.offsets, out)
         return out
 
     def each_chunk(self, work: Callable[[int], None]) -> None:
@@ -151,23 +186,28 @@ class Bank:
 
     def weighted(self, weights: Sequence[Floats], image: Floats) -> Floats:
         "WᵀΛWu, from the weights Λ of each chunk."
-        layout, source = self.layout, self.scales(image)
-        target = np.zeros(len(source), source.dtype)
+        layout, source, target = self.layout, self.source.ravel(), self.target.ravel()
 
         def work(chunk: int) -> None:
-            for rows, scale, offsets in layout.groups:
-                matrices = self.matrices[scale], self.transposes[scale]
-                apply_weighted(*matrices, weights[chunk][rows], source, layout.chunks[chunk], offsets, target)
+            starts = layout.chunks[chunk]
+            weighted_chunk(self.matrices, self.transposes, weights[chunk], source, starts, layout.offsets, target)
 
+        first = partial(to_scales, image, layout.width, self.source, self.spare), partial(target.fill, 0)
+        list(self.run(call, first))
         self.each_chunk(work)
-        return from_scales(target.reshape(layout.padded), layout.width, image)
+        return self._from_target()
 
-    def transposed(self, values: Floats, like: Floats) -> Floats:
+    def transposed(self, values: Floats) -> Floats:
         "Wᵀ applied to `values`, for an image of one chunk."
-        target = np.zeros(self.layout.padded, values.dtype)
+        self.target.fill(0)
         for rows, scale, offsets in self.layout.groups:
-            apply_transpose(self.transposes[scale], values[rows], self.layout.chunks[0], offsets, target.ravel())
-        return from_scales(target, self.layout.width, like)
+            apply_transpose(self.transposes[scale], values[rows], self.layout.chunks[0], offsets, self.target.ravel())
+        return self._from_target()
+
+    def _from_target(self) -> Floats:
+        image = np.empty_like(self.spare[0])
+        from_scales(self.target, self.layout.width, image, self.spare)
+        return image
 
     def gradient(self, terms: Iterable[tuple[Floats, Floats]]) -> Floats:
         "The derivative of Σ⟨values, Wu⟩ in each tap, for one chunk. Each term is (values, the scales of u)."

@@ -76,10 +76,9 @@ def average(source: Floats, before: int, middle: int, after: int, width: int, ta
 
 
 @compiled
-def smooth(image: Floats, width: int, step: int) -> Floats:
-    "The blurred image."
+def smooth(image: Floats, width: int, step: int, out: Floats) -> Floats:
+    "Write the blurred image into `out`, which must be another array, and return that."
     planes, depth, rows, length = image.shape
-    out = np.empty_like(image)
     source, target = image.ravel(), out.ravel()
     lines = np.zeros(3 * length, image.dtype)  # three neighbouring rows, blurred along the depth
     band, stride = 16, length + 2 * step  # a row is read well after it is written, or the processor would wait

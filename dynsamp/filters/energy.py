@@ -27,6 +27,14 @@ def dot(a: Floats, b: Floats) -> float:
     return summed
 
 
+@compiled
+def add(a: Floats, factor: float, b: Floats) -> None:
+    "a += factor·b, with no array in between."
+    first, second, scale = a.ravel(), b.ravel(), a.dtype.type(factor)
+    for k in range(len(first)):
+        first[k] += scale * second[k]
+
+
 def conjugate_gradients(penalty: Callable[[Floats], Floats], b: Floats, tol: float) -> tuple[Floats, float, int]:
     "Solve x + penalty(x) = b. Returns x, the norm of the residual, and the steps that it took to bring that to `tol`."
     x, residual, direction = np.zeros_like(b), b.copy(), b.copy()
@@ -35,8 +43,8 @@ def conjugate_gradients(penalty: Callable[[Floats], Floats], b: Floats, tol: flo
         image = penalty(direction)
         image += direction
         length = square / dot(direction, image)
-        x += length * direction
-        residual -= length * image
+        add(x, length, direction)
+        add(residual, -length, image)
         previous, square = square, dot(residual, residual)
         direction *= square / previous
         direction += residual

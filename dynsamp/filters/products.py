@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynsamp.denoising.compilation import compiled
-from dynsamp.filters.vectors import LANES, load, multiply_add, splat, store, total
+from dynsamp.filters.vectors import LANES, load, multiply_add, prefetch, splat, store, total
 
 # %% ../../nbs/source/filters/products.ipynb #f5d6257e
 Floats = NDArray[Any]  # C-contiguous, in single or double precision
@@ -114,7 +114,10 @@ def apply_weighted(
         pack(source, starts[i], offsets, packed)
         multiply_block(matrix, packed, responses)
         for k in range(len(matrix)):
-            weight = load(weights, k * weights.shape[1] + i * LANES)
+            place = k * weights.shape[1] + i * LANES
+            for ahead in range(2 * LANES, 3 * LANES, 16):  # too many rows for the processor to foresee
+                prefetch(weights, place + ahead)
+            weight = load(weights, place)
             store(responses, k * LANES, multiply_add(weight, load(responses, k * LANES), zero))
         multiply_block(transpose, responses, packed)
         add_back(packed, starts[i], offsets, target)

@@ -9,7 +9,7 @@ __all__ = []
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding
+import llvmlite.binding  # type: ignore[import-untyped]
 import numba
 from llvmlite import ir
 from numba.core import types
@@ -32,7 +32,7 @@ class Vector(types.Type):
 
     def __init__(self, dtype: Any) -> None:
         self.llvm = ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), LANES)
-        super().__init__(f"Vector({dtype})")
+        super().__init__(f"Vector({dtype})")  # type: ignore[no-untyped-call]
 
 
 @register_model(Vector)
@@ -67,6 +67,20 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=4)
 
     return types.none(array, types.intp, Vector(array.dtype)), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    "Ask for the cache line at this flat position ahead of time. It may lie past the end of `array`."
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        address = builder.bitcast(_address(context, builder, array, *arguments), pointer)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [address, number(0), number(2), number(1)])  # to read, into the second level, as data
+
+    return types.none(array, types.intp), emit
 
 
 @intrinsic

@@ -60,9 +60,11 @@ def pool(units: Floats, bank: Bank) -> None:
     planes = units.reshape(len(units), *bank.layout.stored[1:])
 
     def work(part: slice) -> None:
+        blurred = planes[part]
         for first, step in POOLING:
             if part.start >= first:
-                planes[part] = smooth(planes[part], bank.layout.width, step)
+                blurred = smooth(blurred, bank.layout.width, step, np.empty_like(blurred))
+        planes[part] = blurred
 
     together = 4 if len(bank.layout.chunks) == 1 else 1
     list(bank.run(work, [slice(k, k + together) for k in reversed(range(POOLING[0][0], UNITS, together))]))
@@ -123,7 +125,7 @@ class Weighting:
         by_taps = bank.gradient([(wp, scales_u), (wu, scales_p), (by_responses, self.scales)])
         by_to_context = times_transposed(by_units, self.activity)
         by_from_context = times_transposed(by_scores, self.context)
-        return [by_taps, by_to_context, by_from_context, by_slopes], bank.transposed(by_responses, u)
+        return [by_taps, by_to_context, by_from_context, by_slopes], bank.transposed(by_responses)
 
 # %% ../../nbs/source/filters/weighting.ipynb #057e47d6
 @compiled
