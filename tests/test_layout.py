@@ -21,12 +21,13 @@ MODULES = {
     for path in ROOT.glob("dynsamp/**/*.py")
     if not path.name.startswith("_")
 }
-CORE = {"denoising", "files", "data", "learning", "show"}
+CORE = {"denoising", "filters", "files", "data", "learning", "show"}
 MAY_IMPORT = {
     "denoising": set(),
+    "filters": {"denoising"},
     "files": set(),
     "data": {"files"},
-    "learning": {"denoising", "files", "data"},
+    "learning": {"denoising", "filters", "files", "data"},
     "show": CORE,
     "paper": CORE,
     "benchmark": CORE,
@@ -119,6 +120,12 @@ def test_packages_import_only_those_beneath_them(graph):
         if (package := name.split(".")[1]) in MAY_IMPORT:
             allowed = {f"dynsamp.{other}" for other in MAY_IMPORT[package] | {package}}
             assert {".".join(module.split(".")[:2]) for module in imported} <= allowed, name
+
+
+def test_filters_know_nothing_of_total_variation(graph):
+    shared = {f"dynsamp.denoising.{name}" for name in ("checks", "compilation", "denoiser", "model_file")}
+    imported = set().union(*(graph[name] for name in graph if name.startswith("dynsamp.filters.")))
+    assert {name for name in imported if not name.startswith("dynsamp.filters.")} == shared
 
 
 def test_no_module_imports_itself_by_way_of_others(graph):

@@ -35,11 +35,12 @@ def train_and_test(folder: Path) -> tuple[Pairs, Pairs]:
 
 
 def tuned(denoise: Callable[[Array, float], Array], train: Pairs, low: float, high: float) -> Callable[[Array], Array]:
-    "`denoise` with the parameter between `low` and `high` that does best on the middles of up to six pairs."
-    crops = []
-    for k in spread(len(train), 6):
-        top, left = (max(n - 128, 0) // 2 for n in train[k][0].shape[:2])
-        crops.append([image[top : top + 128, left : left + 128] for image in train[k]])
+    "`denoise` with the parameter between `low` and `high` that does best on the middles of up to twelve pairs."
+    crops, chosen = [], spread(len(train), 12)
+    side = round(128 * (12 / len(chosen)) ** 0.5)  # BM3D is too slow to tune on more pixels
+    for k in chosen:
+        top, left = (max(n - side, 0) // 2 for n in train[k][0].shape[:2])
+        crops.append([image[top : top + side, left : left + side] for image in train[k]])
 
     def loss(logarithm: float) -> float:
         return -sum(psnr(clean, denoise(noisy, np.exp(logarithm))) for clean, noisy in crops)

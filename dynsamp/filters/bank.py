@@ -100,23 +100,21 @@ def layout_of(shape: tuple[int, ...], whole: bool = False) -> Layout:
 
 # %% ../../nbs/source/filters/bank.ipynb #aa38133a
 @compiled
-def to_scales(image: Floats, width: int, padded: Floats, spare: Floats) -> None:
-    "Write the image and its successive blurs into `padded`, mirrored. `spare` is room for two images."
-    mirror(image, width, padded[0])
+def to_coarse(image: Floats, width: int, padded: Floats, spare: Floats) -> None:
+    "Write the image's successive blurs, mirrored, into the coarse scales of `padded`. `spare` is room for two images."
     for scale in range(1, len(padded)):
         image = smooth(image, width, 2 ** (scale - 1), spare[scale % 2])
         mirror(image, width, padded[scale])
 
 
 @compiled
-def from_scales(padded: Floats, width: int, out: Floats, spare: Floats) -> None:
-    "Write the transpose of `to_scales` into `out`."
+def from_coarse(padded: Floats, width: int, out: Floats, spare: Floats) -> None:
+    "Write the transpose of `to_coarse` into `out`."
     image = spare[len(padded) % 2]
     image[:] = 0
     for scale in range(len(padded) - 1, 0, -1):
         fold(padded[scale], width, image)
         image = smooth(image, width, 2 ** (scale - 1), spare[scale % 2] if scale > 1 else out)
-    fold(padded[0], width, image)
 
 # %% ../../nbs/source/filters/bank.ipynb #0ff309d6
 Matrices = tuple[Floats, ...]  # one for each scale
@@ -141,12 +139,14 @@ def weighted_chunk(
     starts: Indices,
     offsets: Indices,
     target: Floats,
+    coarse: bool,
 ) -> None:
-    "`apply_weighted` for each row of `offsets`."
+    "`apply_weighted` for the rows of `offsets` that belong to the coarse scales, or to the fine one."
     row = 0
     for group in range(len(offsets)):
         matrix, transpose = matrices[group % SCALES], transposes[group % SCALES]
-        apply_weighted(matrix, transpose, weights[row : row + len(matrix)], source, starts, offsets[group], target)
+        if (group % SCALES > 0) == coarse:
+            apply_weighted(matrix, transpose, weights[row : row + len(matrix)], source, starts, offsets[group], target)
         row += len(matrix)
 
 # %% ../../nbs/source/filters/bank.ipynb #94a3a376
@@ -164,7 +164,8 @@ class Bank:
     def scales(self, image: Floats) -> Floats:
         "What the filters read: the image and its blurs, mirrored, in one flat array."
         padded = np.zeros(self.layout.padded, image.dtype)
-        to_scales(image, self.layout.width, padded, self.spare)
+        mirror(image, self.layout.width, padded[0])
+        to_coarse(image, self.layout.width, padded, self.spare)
         return padded.ravel()
 
     def responses(self, scales: Floats, chunk: int = 0) -> Floats:
@@ -175,39 +176,43 @@ class Bank:
         return out
 
     def each_chunk(self, work: Callable[[int], None]) -> None:
-        "Do `work` for every chunk. Chunks that run at the same time share no window."
-
-        def band_work(band: range) -> None:
-            for chunk in band:
-                work(chunk)
-
-        for parity in (0, 1):
-            list(self.run(band_work, self.layout.bands[parity::2]))
+        "Do `work` for every chunk, in any order."
+        list(self.run(lambda band: list(map(work, band)), self.layout.bands))
 
     def weighted(self, weights: Sequence[Floats], image: Floats) -> Floats:
         "WᵀΛWu, from the weights Λ of each chunk."
         layout, source, target = self.layout, self.source.ravel(), self.target.ravel()
+        matrices, out = (self.matrices, self.transposes), np.empty_like(image)
 
-        def work(chunk: int) -> None:
-            starts = layout.chunks[chunk]
-            weighted_chunk(self.matrices, self.transposes, weights[chunk], source, starts, layout.offsets, target)
+        def work(band: range, coarse: bool) -> None:
+            for k in band:
+                weighted_chunk(*matrices, weights[k], source, layout.chunks[k], layout.offsets, target, coarse)
 
-        first = partial(to_scales, image, layout.width, self.source, self.spare), partial(target.fill, 0)
-        list(self.run(call, first))
-        self.each_chunk(work)
-        return self._from_target()
+        def bands(parity: int, coarse: bool) -> list[Callable[[], None]]:
+            return [partial(work, band, coarse) for band in layout.bands[parity::2]]
+
+        # The tasks of a phase can run together. The blurs take one thread, so they run beside the fine filters.
+        phases: list[list[Callable[[], None]]] = [
+            [partial(mirror, image, layout.width, self.source[0]), partial(target.fill, 0)],
+            [partial(to_coarse, image, layout.width, self.source, self.spare), *bands(0, coarse=False)],
+            bands(0, coarse=True),
+            bands(1, coarse=True),
+            [partial(from_coarse, self.target, layout.width, out, self.spare), *bands(1, coarse=False)],
+        ]
+        for tasks in phases:
+            list(self.run(call, tasks))
+        fold(self.target[0], layout.width, out)
+        return out
 
     def transposed(self, values: Floats) -> Floats:
         "Wᵀ applied to `values`, for an image of one chunk."
+        layout, out = self.layout, np.empty_like(self.spare[0])
         self.target.fill(0)
-        for rows, scale, offsets in self.layout.groups:
-            apply_transpose(self.transposes[scale], values[rows], self.layout.chunks[0], offsets, self.target.ravel())
-        return self._from_target()
-
-    def _from_target(self) -> Floats:
-        image = np.empty_like(self.spare[0])
-        from_scales(self.target, self.layout.width, image, self.spare)
-        return image
+        for rows, scale, offsets in layout.groups:
+            apply_transpose(self.transposes[scale], values[rows], layout.chunks[0], offsets, self.target.ravel())
+        from_coarse(self.target, layout.width, out, self.spare)
+        fold(self.target[0], layout.width, out)
+        return out
 
     def gradient(self, terms: Iterable[tuple[Floats, Floats]]) -> Floats:
         "The derivative of Σ⟨values, Wu⟩ in each tap, for one chunk. Each term is (values, the scales of u)."

@@ -1,6 +1,7 @@
 """`dynsamp learn` and `dynsamp demo`, as a user runs them."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -104,4 +105,20 @@ def test_demo_prints_and_draws(run):
     status, output, errors = run("demo")
     assert status == 0 and "learning" in errors
     assert all(word in output for word in ("gaussian", "solves", "dB before", "dB after"))
+    by_tv, by_filters = map(float, re.findall(r"([\d.]+) dB after", output))
+    assert by_filters >= by_tv + 2
     assert Image.open("dynsamp-demo-2.png").width > 450 and Path("dynsamp-demo.png").read_text() == "mine"
+
+
+def test_filters_from_files_to_a_report_and_back_to_files(run):
+    line = "learn clean noisy --prior filters --max-iterations 1 -o m.json --report r.html --json"
+    status, output, errors = run(line)
+    result, page = json.loads(output), Path("r.html").read_text()
+    assert status == 3 and "patch" in errors and "max_iterations" in result["message"]
+    assert result["prior"] == "filters" and result["gains"]["filters"]["low"] > 3 and result["psnr"]["held_out"]
+    assert "Filters and penalties" in page and "tuned Gaussian blur" in page and "middle band" in page
+    assert run("denoise m.json noisy -o out")[0] == 0
+    expected = ds.Model.load("m.json").denoise(ds.read_image("noisy/scan7.png"))
+    assert np.array_equal(np.array(Image.open("out/scan7.png")), expected.round().clip(0, 255))
+    status, _, errors = run("learn clean noisy --prior filters --noise impulse")
+    assert status == 1 and "Gaussian fidelity only" in errors

@@ -47,6 +47,10 @@ def test_dask_cluster(folders, pairs, expected, capsys):
         assert main(["learn", *folders, "--scheduler", cluster.scheduler_address, "--json"]) == 0
         assert json.loads(capsys.readouterr().out)["weights"] == pytest.approx(ds.learn(pairs).weights, rel=1e-9)
 
+        with pytest.warns(ds.ConvergenceWarning):
+            here, there = (ds.learn(pairs, prior="filters", max_iterations=1, executor=e) for e in (None, client))
+        assert here.model == there.model
+
         victims = list(client.run(os.getpid).values())[:1]
 
         def kill_midway(text):
