@@ -206,7 +206,8 @@ class Bank:
 
     def transposed(self, values: Floats) -> Floats:
         "Wᵀ applied to `values`, for an image of one chunk."
-        layout, out = self.layout, np.empty_like(self.spare[0])
+        layout = self.layout
+        out: Floats = np.empty_like(self.spare[0])
         self.target.fill(0)
         for rows, scale, offsets in layout.groups:
             apply_transpose(self.transposes[scale], values[rows], layout.chunks[0], offsets, self.target.ravel())

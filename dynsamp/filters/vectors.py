@@ -32,13 +32,13 @@ class Vector(types.Type):
 
     def __init__(self, dtype: Any) -> None:
         self.llvm = ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), LANES)
-        super().__init__(f"Vector({dtype})")  # type: ignore[no-untyped-call]
+        super().__init__(f"Vector({dtype})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, vector.llvm)
+        super().__init__(manager, vector, vector.llvm)  # type: ignore[no-untyped-call]
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:

@@ -47,6 +47,7 @@ class FilterFit(Fit):
     lead: Gain  # of the filters over the better of the other two
     curve: list[float]  # the gain after each round of `history`, on a part of the data kept aside
     aside: list[Region]  # in units of `data_range`, with the channels first
+    example: Region  # likewise; the one that `plot` shows
 
     @property
     def weights(self) -> dict[str, float]:

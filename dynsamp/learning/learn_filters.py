@@ -179,4 +179,5 @@ def as_filter_fit(training: Training, run: Run, unconverged: int, learn_tv: Call
         lead=lead,
         curve=curve,
         aside=aside,
+        example=training.data.example,
     )

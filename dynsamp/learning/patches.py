@@ -38,9 +38,27 @@ class Region:
     name: str
     pixels: Floats  # the clean and the noisy image, stacked
 
+    @property
+    def has_noise(self) -> bool:
+        "False for padding or a masked background, from which nothing can be learned."
+        return not np.array_equal(self.pixels[0], self.pixels[1])
+
     def crop(self, shape: tuple[int, ...], rng: np.random.Generator) -> "Region":
-        "A random part of at most this shape."
-        corner = [int(rng.integers(max(n - size, 0) + 1)) for n, size in zip(self.pixels.shape[2:], shape, strict=True)]
+        "A random part of at most this shape; one with noise in it, if a few tries find one."
+        for _ in range(20):
+            room = [max(n - size, 0) for n, size in zip(self.pixels.shape[2:], shape, strict=True)]
+            part = self.at([int(rng.integers(most + 1)) for most in room], shape)
+            if part.has_noise:
+                break
+        return part
+
+    def middle(self, shape: tuple[int, ...]) -> "Region":
+        "A copy of the middle part of at most this shape."
+        corner = [max(n - size, 0) // 2 for n, size in zip(self.pixels.shape[2:], shape, strict=True)]
+        return Region(self.name, self.at(corner, shape).pixels.copy())
+
+    def at(self, corner: list[int], shape: tuple[int, ...]) -> "Region":
+        "The part of at most this shape that begins at `corner`."
         window = [slice(k, k + size) for k, size in zip(corner, shape, strict=True)]
         return Region(self.name, self.pixels[:, :, *window])
 
@@ -76,6 +94,7 @@ class Split:
     aside: list[Region]
     used: frozenset[int]  # the pairs that the pieces come from
     description: str  # of the regions
+    example: Region  # the middle of one pair, for pictures
 
 
 def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator) -> Split:
@@ -90,6 +109,8 @@ def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator) -> Split:
         pair = Region(pairs.name(k), np.stack([layout.scaled(image) for image in pairs[k]]))
         if pair.pixels.ndim != first.ndim + 1 or len(pair.pixels[0]) != len(first):
             raise ValueError(f"{pair.name} has other channels or dimensions than {pairs.name(0)}: all must be alike")
+        if place == 0:
+            example = pair.middle(REGION[dimensions])
         if place < spared:
             sides, kept = [], [pair]
         elif whole:
@@ -100,11 +121,17 @@ def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator) -> Split:
         for side in sides:
             pieces += held(side, POOL // (count * len(sides)), rng)
         aside += [Region(region.name, region.crop(REGION[dimensions], rng).pixels.copy()) for region in kept]
+    pieces, aside = ([region for region in regions if region.has_noise] for regions in (pieces, aside))
+    if not pieces or not aside:
+        where = "the data kept aside" if pieces else "the pairs read"
+        raise ValueError(f"clean and noisy are identical in {where}, so there is nothing to learn from them")
+    if len(aside) == 1:  # an interval needs two
+        aside = aside[0].parts(2)
     if whole:
         description = f"{len(aside)} pairs kept aside"
     else:
-        description = f"{len(aside)} regions kept aside within the {count} pair{'s' if count > 1 else ''} learned on"
-    return Split(pieces, aside, frozenset(chosen[spared:]), description)
+        description = f"{len(aside)} regions kept aside within {'the one pair' if count == 1 else f'the {count} pairs'}"
+    return Split(pieces, aside, frozenset(chosen[spared:]), description, example)
 
 
 def held(side: Region, allowance: int, rng: np.random.Generator) -> list[Region]:

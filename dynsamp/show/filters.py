@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy.integrate import cumulative_trapezoid
 
 from dynsamp.filters.bank import COUNTS, FILTERS, WINDOW, layout_of
 from dynsamp.filters.energy import minimise
@@ -43,10 +44,9 @@ def draw_penalties(plot: Axes, model: FilterModel, noisy: Floats) -> None:
         t, weight = np.array([[np.median(sizes[b]), np.median(weights[b])] for b in bins if b.any()]).T
         fine = k < COUNTS[0]
         label = {0: "fine", COUNTS[0]: "coarse"}.get(k)
-        plot.plot([0, *t], [0, *(weight * t**2 / 2)], color=COLOURS[0 if fine else 1], alpha=0.5, lw=1, label=label)
-    plot.set(xlabel="response, in noise levels", ylabel="penalty", ylim=(0, None))
-    plot.set_xscale("symlog", linthresh=1)
-    plot.set_xlim(left=0)
+        penalty = cumulative_trapezoid([0, *(weight * t)], [0, *t], initial=0)
+        plot.plot([0, *t], penalty, color=COLOURS[0 if fine else 1], alpha=0.5, lw=1, label=label)
+    plot.set(xlabel="response, in noise levels", ylabel="typical penalty", xlim=(0, 4), ylim=(0, None))
     plot.legend(frameon=False)
 
 
@@ -56,17 +56,17 @@ def draw_curve(plot: Axes, fit: FilterFit) -> None:
     plot.plot(patches, fit.curve, "o-", markersize=4, color=COLOURS[0])
     for step, x, y in list(zip(fit.history, patches, fit.curve, strict=True))[:: 1 + len(patches) // 8]:
         plot.annotate(str(step.sample_size), (x, y), (0, -13), textcoords="offset points", color=GREY, ha="center")
-    plot.set(xlabel="patches (grey: per step)", ylabel="gain kept aside, dB")
+    plot.set(xlabel="patches (grey: per step)", ylabel="gain on crops kept aside, dB")
     plot.margins(0.12)
     plot.xaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 # %% ../../nbs/source/show/filters.ipynb #f52fd08e
 def plot_filters(fit: FilterFit) -> Picture:
-    "The filters, their penalties and the course of learning, over what they do to a region kept aside."
+    "The filters, their penalties and the course of learning, over what they do to one image."
     figure = Picture(figsize=(9, 6), dpi=100, layout="constrained")
     top, bottom = np.ravel(np.array(figure.subfigures(2, 1)))
     filters, penalties, curve = top.subplots(1, 3)
-    pixels = max(fit.aside, key=lambda region: float(np.std(region.pixels[0]))).pixels
+    pixels = fit.example.pixels
     draw_filters(filters, fit.model)
     draw_penalties(penalties, fit.model, pixels[1])
     draw_curve(curve, fit)
@@ -78,8 +78,7 @@ def plot_filters(fit: FilterFit) -> Picture:
     limits = clean.min(), clean.max() if np.ptp(clean) else clean.max() + 1
     reach = 3 * model.noise_level
     shown = [("noisy", noisy, limits), ("denoised", denoised, limits), ("removed", noisy - denoised, (-reach, reach))]
-    wide = clean.shape[1] > 3 * clean.shape[0]
-    for plot, (title, image, ends) in zip(bottom.subplots(*(3, 1) if wide else (1, 3)), shown, strict=True):
+    for plot, (title, image, ends) in zip(bottom.subplots(1, 3), shown, strict=True):
         draw_image(plot, image, ends)
         plot.set_title(title, fontsize=10)
     return figure

@@ -10,13 +10,14 @@ from matplotlib.ticker import MaxNLocator
 
 from ..learning.filter_fit import FilterFit
 from ..learning.fit import Fit
-from .filters import plot_filters
 from .style import Picture, panels
 
 # %% ../../nbs/source/show/history.ipynb #ce73dfa9
 def plot_history(fit: Fit) -> Picture:
     "Each weight, the loss and the sample size along the iterations; or the picture of learned filters."
     if isinstance(fit, FilterFit):
+        from dynsamp.show.filters import plot_filters
+
         return plot_filters(fit)
     figure, (*plots, loss, size) = panels(len(fit.weights) + 2, height=2.8)
     steps = range(len(fit.history))

@@ -118,6 +118,12 @@ def test_nothing_kept_aside_is_learned_on(count):
     assert np.array_equal(np.sort(np.concatenate([learned, aside])), clean.ravel()) and len(data.aside) >= 4
 
 
+def test_padding_without_noise_is_neither_learned_on_nor_scored():
+    clean = np.pad(SLICES[50, 35:115, 35:115], 90)
+    fit = briefly(ds.Pairs(clean, np.where(clean > 0, ds.add_noise(clean, gaussian=0.05, seed=0), 0)))
+    assert fit.lead.mean > 0.5 and all(region.has_noise for region in fit.aside)
+
+
 def test_the_stopping_rule():
     assert stopped_improving([5, 4, 4, 4, 4, 4, 4, 5.09]) and not stopped_improving([5, 4, 4, 4, 5.2, 4, 4, 4])
     assert not stopped_improving([5] * 7)
