@@ -15,6 +15,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.grid import Array
@@ -49,7 +50,7 @@ class Training:
         self.setup = setup
         self.rng = np.random.default_rng(seed)
         self.data = split(setup.pairs, setup.model, self.rng)
-        self.patches = Patches(self.data.pieces, seed)
+        self.patches = Patches(self.data.pieces, seed, setup.model.spacing)
         dimensions = self.patches.dimensions
         self.parameters = Parameters(self.patches.noise_in_responses(), dimensions)
         self.start = self.parameters.start(self.rng)
@@ -130,7 +131,8 @@ def learn_filters(setup: Setup, seed: int, theta: float, most_rounds: int, learn
     blocks, progress = training.parameters.blocks(), setup.progress
     run = Run.start(training.start, blocks)
     progress.unit, progress.units = "patch", "patches"
-    with nullcontext(setup.executor) if setup.executor else ThreadPoolExecutor(setup.workers) as pool:
+    workers = nullcontext(setup.executor) if setup.executor else ThreadPoolExecutor(setup.workers)
+    with workers as pool, threadpool_limits(1, "blas"):  # or its threads spin between the optimiser's small steps
         oracle = training.oracle(pool)
         if setup.journal.state:
             restore(run, oracle, setup.journal.state)

@@ -180,7 +180,7 @@ class Patches:
 
     population = 2**40
 
-    def __init__(self, pieces: list[Region], seed: int) -> None:
+    def __init__(self, pieces: list[Region], seed: int, spacing: tuple[float, ...] | None = None) -> None:
         self.seed = seed
         self.dimensions = pieces[0].pixels.ndim - 2
         axes = tuple(range(-self.dimensions, 0))
@@ -195,7 +195,8 @@ class Patches:
             self.pieces.append(Region(piece.name, rotated.astype(np.float32)))
         self.detail = roughness((piece.pixels[0, 0] for piece in self.pieces), -1, 2)
         down, across = (roughness((p.pixels[1] - p.pixels[0] for p in self.pieces), axis, 1) for axis in (-2, -1))
-        self.transposable = abs(down - across) < 0.1 * max(down, across)
+        square = spacing is None or math.isclose(*spacing[-2:], rel_tol=0.05)
+        self.transposable = square and abs(down - across) < 0.1 * max(down, across)
 
     def __getitem__(self, k: int) -> Floats:
         "The clean and the noisy patch, stacked."

@@ -26,7 +26,7 @@ def _output(output: dict[str, Any], pictures: dict[str, bytes]) -> str:
     if "image/png" in data:
         name = f"nbs/images/readme_{len(pictures) + 1}.png"
         pictures[name] = b64decode(data["image/png"])
-        return f"![The figure that the code above draws]({name})"
+        return f"![The result of the code above]({name})"
     if "text/markdown" in data:
         return data["text/markdown"].strip()
     return _fenced("".join(output["text"]) if output.get("name") == "stdout" else data.get("text/plain", ""), "text")

@@ -74,6 +74,7 @@ def test_correlated_noise_with_a_direction():
     for data, expected in [(pairs, False), (ds.Pairs.simulated(SMALL, gaussian=0.05), True)]:
         pieces = split(data, ds.Model({"gaussian": 1.0}), np.random.default_rng(0)).pieces
         assert Patches(pieces, 0).transposable is expected
+        assert not Patches(pieces, 0, spacing=(2, 1)).transposable
 
 
 def test_one_seed_one_answer_whatever_the_workers_or_interruptions(tmp_path):
