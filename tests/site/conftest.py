@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 FLAGS = [
     "--disable-gpu",
@@ -16,6 +16,7 @@ FLAGS = [
     "--disable-component-update",
     "--disable-sync",
 ]
+expect.set_options(timeout=30_000)  # as long as a click waits: the other worker may be using both cores
 
 
 def pytest_configure(config):
@@ -54,15 +55,17 @@ def site_tools(chromium):
 
 # Playwright keeps an event loop running in this thread, so it is stopped before another module's tests begin.
 @pytest.fixture(scope="module")
-def browser(chromium):
+def window(chromium):
+    """One window for a module's tabs, since a window of its own for each would take longer than most tests."""
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+        browser = playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+        yield browser.new_context(viewport={"width": 1440, "height": 900})
 
 
 @pytest.fixture
-def tab(browser):
+def tab(window):
     """A page that reaches loopback alone. `tab.problems` lists its script errors and outside requests."""
-    page = browser.new_page(viewport={"width": 1440, "height": 900})
+    page = window.new_page()
     page.problems = []
 
     def refuse(route):

@@ -196,9 +196,10 @@ def test_the_menu_on_a_phone_leads_to_every_section(tab, site):
     for title in SECTIONS.values():
         expect(tab.locator(".navbar").get_by_role("link", name=title)).to_be_visible()
     tab.locator(".navbar").get_by_role("link", name="Tutorial").click()
+    tab.wait_for_url(f"{site}/method/*.html")  # until the page has loaded, its button is there but does nothing
     tab.locator(".quarto-btn-toggle").click()
     expect(tab.locator("#quarto-sidebar").get_by_role("link", name="The adjoint equation")).to_be_in_viewport()
-    tab.locator("#quarto-sidebar li a").first.click(timeout=5000)  # it is not under the header
+    tab.locator("#quarto-sidebar li a").first.click()  # it is not under the header
 
 
 @pytest.mark.parametrize(
