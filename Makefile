@@ -17,7 +17,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 # pip compiles nothing here, to install faster, so each of the many kernels needs Python to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-slow test-lab lint export check notebooks docs lab results benchmark
+.PHONY: help demo test test-lab lint export check notebooks docs lab results benchmark
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-10s %s\n", $$1, $$2}' Makefile
@@ -35,11 +35,9 @@ $(DEMO_VENV)/bin/dynsamp: $(DEMO_INPUTS)
 demo: $(DEMO_VENV)/bin/dynsamp ## Learn a weight from brain slices
 	$< demo
 
+# The two workers fill two cores. BLAS's threads would spin beside them, and double the time of a Newton solve.
 test: $(DEV) ## Run the tests, the notebooks and the site's browser tests
-	$(BIN)/python -m pytest tests -n 2 --dist worksteal -m 'not lab and not slow' -ra $(ARGS)
-
-test-slow: $(DEV) ## Run the few tests that are too long for every commit
-	$(BIN)/python -m pytest tests -n 2 -m slow -ra $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist worksteal -m 'not lab' -ra $(ARGS)
 
 test-lab: $(DEV) ## Move the controls of the paper's pages in a real JupyterLab
 	$(BIN)/python -m pytest tests/site -m lab -ra $(ARGS)

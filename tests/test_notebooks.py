@@ -57,13 +57,7 @@ def test_a_notebook_finds_the_command_in_an_environment_that_is_not_activated(tm
     assert "denoise" in executed(tmp_path / "shell.ipynb").cells[0].outputs[0].text
 
 
-SLOW = ("07_learned_filters",)  # it learns two filter banks to the end
-
-
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=pytest.mark.slow) if any(s in str(name) for s in SLOW) else name for name in NAMES],
-)
+@pytest.mark.parametrize("name", NAMES)
 def test_notebook_runs(name):
     cells = code_cells(executed(NBS / name, timeout=600))
     assert all(cell.execution_count for cell in cells)

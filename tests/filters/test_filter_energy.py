@@ -174,7 +174,6 @@ def test_a_large_image_in_parts_is_close_to_the_whole(monkeypatch):
     assert 0 < np.abs(parts - whole).max() < 1e-3 * np.ptp(image)
 
 
-@pytest.mark.slow
 def test_a_processor_without_wide_registers_gives_the_same(tmp_path):
     image, model = np.random.default_rng(0).random((1, 40, 45)), random_model((1, 40, 45))
     model.save(tmp_path / "m.json")

@@ -58,7 +58,7 @@ def test_a_volume_beats_slice_by_slice():
     assert as_volume > by_slice + 0.5 and len(fits[0].plot().axes) == 6
 
 
-@pytest.mark.parametrize(("channels", "axis"), [(3, -1), pytest.param(5, 0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("channels", "axis"), [(3, -1), (5, 0)])
 def test_channels_in_their_own_units(channels, axis):
     mixed = np.stack([SMALL * (1 + 0.2 * k) for k in range(channels)], axis if axis < 0 else 1)
     fit = briefly(pairs := ds.Pairs.simulated(3000 + 1000 * mixed, gaussian=50, channel_axis=axis))
