@@ -21,6 +21,7 @@ from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.grid import Array
 from dynsamp.denoising.quality import psnr
 from dynsamp.learning.learn import learn
+from dynsamp.learning.patches import middle
 
 # %% ../../nbs/source/benchmark/folder.ipynb #585da34b
 def train_and_test(folder: Path) -> tuple[Pairs, Pairs]:
@@ -39,8 +40,7 @@ def tuned(denoise: Callable[[Array, float], Array], train: Pairs, low: float, hi
     crops, chosen = [], spread(len(train), 12)
     side = round(128 * (12 / len(chosen)) ** 0.5)  # BM3D is too slow to tune on more pixels
     for k in chosen:
-        top, left = (max(n - side, 0) // 2 for n in train[k][0].shape[:2])
-        crops.append([image[top : top + side, left : left + side] for image in train[k]])
+        crops.append([image[middle(image.shape[:2], (side, side))] for image in train[k]])
 
     def loss(logarithm: float) -> float:
         return -sum(psnr(clean, denoise(noisy, np.exp(logarithm))) for clean, noisy in crops)

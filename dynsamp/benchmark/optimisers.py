@@ -21,7 +21,7 @@ from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.adjoint import Derivatives
 from dynsamp.denoising.grid import Array
 from dynsamp.learning.batch import Database, Oracle
-from dynsamp.learning.descent import AVERAGED, MEMORY, MOMENTUM, RATE, Preconditioner, Run, descend
+from dynsamp.learning.descent import AVERAGED, MEMORY, MOMENTUM, RATE, Preconditioner, Run, take_round
 from dynsamp.learning.learn_filters import Training
 from dynsamp.learning.quasi_newton import armijo
 from dynsamp.learning.sample_size import sample_size
@@ -88,9 +88,11 @@ def fixed_batches(training: Training, oracle: Oracle, rate: float, rotated: bool
 
 
 def shipped(training: Training, oracle: Oracle) -> Iterator[Array]:
-    "The averaged weights after each round, under a score that never lets it stop."
-    blocks, rising = training.parameters.blocks(), (2.0**k for k in count())
-    for run in descend(oracle, Run.start(training.start, blocks), blocks, lambda _: next(rising), training.round):
+    "The averaged weights after each round. No round is judged, and it never stops."
+    blocks = training.parameters.blocks()
+    run = Run.start(training.start, blocks)
+    while True:
+        take_round(oracle, run, blocks, lambda _: 0.0, training.round)
         yield run.average
 
 # %% ../../nbs/source/benchmark/optimisers.ipynb #6f1ff24f

@@ -9,9 +9,11 @@ __all__ = ['Function', 'Geometry', 'BLOCK', 'Map', 'compiled', 'geometry', 'alig
 # %% ../../nbs/source/denoising/compilation.ipynb #bd54cfd9
 import math
 import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -50,7 +52,30 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
     start = -memory.ctypes.data % ALIGN // memory.itemsize
     return memory[start : start + count].reshape(shape)
 
-# %% ../../nbs/source/denoising/compilation.ipynb #2c4efb97
+# %% ../../nbs/source/denoising/compilation.ipynb #86f1c605
+def shared_map(pool: Executor, helpers: int, function: Callable[..., Any], *iterables: Iterable[Any]) -> Iterator[Any]:
+    "`map`, done by this thread and by `helpers` threads of `pool`."
+    tasks = deque(enumerate(zip(*iterables, strict=False)))
+    results: list[Any] = [None] * len(tasks)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    place, arguments = tasks.popleft()
+                except IndexError:
+                    return
+                results[place] = function(*arguments)
+        finally:
+            tasks.clear()  # after an error or Ctrl-C, no thread starts another task
+
+    futures = [pool.submit(work) for _ in range(min(helpers, len(tasks) - 1))]
+    work()
+    for future in futures:
+        future.result()
+    return iter(results)
+
+# %% ../../nbs/source/denoising/compilation.ipynb #13af8dd7
 BLOCK = 1 << 16
 Map = Callable[..., Iterator[Any]]
 
@@ -62,12 +87,12 @@ def available_cores() -> int:
 
 @contextmanager
 def thread_map(threads: int) -> Iterator[Map]:
-    "A `map` that runs on this many threads."
+    "A `map` that runs on this many threads, of which the caller's is one."
     if threads == 1:
         yield map
     else:
-        with ThreadPoolExecutor(threads) as pool:
-            yield pool.map
+        with ThreadPoolExecutor(threads - 1) as pool:
+            yield partial(shared_map, pool, threads - 1)
 
 
 def over_blocks(kernel: Callable[..., Any], grid: Grid, threads: int, *arguments: Any) -> list[Any]:

@@ -37,16 +37,19 @@ class Denoiser:
 
     def scaled(self, image: Array) -> Array:
         "`image` divided by `data_range`, with its channels first."
-        axis = self.channel_axis
-        if axis is not None and not -image.ndim <= axis < image.ndim:
-            raise ValueError(f"channel_axis={axis} does not exist in an image of shape {image.shape}")
-        pixels = image[None] if axis is None else np.moveaxis(image, axis, 0)
+        pixels = self._channels_first(image)
         return pixels if self.data_range == 1 else pixels / self.data_range
 
     def unscaled(self, pixels: Array) -> Array:
         "The inverse of `scaled`."
         image = pixels if self.data_range == 1 else pixels * self.data_range
         return image[0] if self.channel_axis is None else np.moveaxis(image, 0, self.channel_axis)
+
+    def _channels_first(self, image: Array) -> Array:
+        axis = self.channel_axis
+        if axis is not None and not -image.ndim <= axis < image.ndim:
+            raise ValueError(f"channel_axis={axis} does not exist in an image of shape {image.shape}")
+        return image[None] if axis is None else np.moveaxis(image, axis, 0)
 
     def _check_layout(self) -> None:
         if self.dimensions not in (None, 2, 3):
@@ -99,4 +102,4 @@ class Denoiser:
             warnings.warn(f"the model was learned on {learned} images, but this one is {given}", stacklevel=3)
 
 
-PRIORS: dict[str, type[Denoiser]] = {}  # the models other than total variation, by the name in their files
+MODEL_CLASSES: dict[str, type[Denoiser]] = {}  # the models other than total variation, by the name in their files

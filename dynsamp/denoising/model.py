@@ -21,7 +21,7 @@ from .adjoint import Derivatives, by_adjoint, by_sensitivities
 from .checks import ConvergenceWarning, number, real_pair, real_pixels, whole_number
 from .cliffs import clip_sensitivity
 from .compilation import available_cores
-from .denoiser import PRIORS, Denoiser, checked_spacing  # noqa: F401
+from .denoiser import MODEL_CLASSES, Denoiser, checked_spacing  # noqa: F401
 from .fast_problem import FastProblem
 from .fidelities import REGISTRY, Fidelity, Gaussian, Impulse
 from .grid import Array, Grid
@@ -142,8 +142,8 @@ class Model(Denoiser):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Any:
         "Read a model that `save` wrote, whichever its prior."
-        prior, settings = read_content(path, PRIORS)
-        kind: Any = PRIORS.get(prior, cls)
+        prior, settings = read_content(path, MODEL_CLASSES)
+        kind: Any = MODEL_CLASSES.get(prior, cls)
         check_keys(path, settings, [item.name for item in fields(kind) if item.init])
         try:
             return kind(**settings)

@@ -69,9 +69,12 @@ class Layout:
         self.pixels = [slice(k * LANES, (k + step) * LANES) for k in range(0, len(starts), step)]
         self.inside = [inside[pixels] for pixels in self.pixels]
 
-        count = len(self.chunks)
-        length = max(math.ceil((2 * margins @ strides + LANES) / (step * LANES)), math.ceil(count / MOST_BANDS))
-        self.bands = [range(k, min(k + length, count)) for k in range(0, count, length)]
+        chunks = len(self.chunks)
+        shortest = math.ceil((2 * margins @ strides + LANES) / (step * LANES))
+        bands = min(MOST_BANDS, max(1, chunks // shortest))
+        if bands > 4:
+            bands -= bands % 4  # so that two threads can halve both the even and the odd ones
+        self.bands = [range(chunks * k // bands, chunks * (k + 1) // bands) for k in range(bands)]
 
         self.groups: list[tuple[slice, int, Indices]] = []  # the responses' rows, the scale, and the operands
         row = 0

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from dynsamp.denoising.checks import ConvergenceWarning, number, real_pixels, whole_number
 from dynsamp.denoising.compilation import available_cores, thread_map
-from dynsamp.denoising.denoiser import PRIORS, Denoiser
+from dynsamp.denoising.denoiser import MODEL_CLASSES, Denoiser
 from dynsamp.denoising.model_file import write_settings
 from dynsamp.filters.bank import FILTERS, WINDOW, layout_of
 from dynsamp.filters.energy import minimise
@@ -199,10 +199,7 @@ class FilterModel(Denoiser):
 
     def _check_suits(self, image: Floats, learned_spacing: tuple[float, ...] | None) -> None:
         self._check_dimensions(image)
-        axis = self.channel_axis
-        if axis is not None and not -image.ndim <= axis < image.ndim:
-            raise ValueError(f"channel_axis={axis} does not exist in an image of shape {image.shape}")
-        channels = 1 if axis is None else image.shape[axis]
+        channels = len(self._channels_first(image))
         if len(self.colours) not in (1, channels):
             raise ValueError(
                 f"the filters were learned on {len(self.colours)} channels, but this image has {channels}: "
@@ -234,4 +231,4 @@ class FilterModel(Denoiser):
         return f"<learned filters for {kind}{channels}, at a noise level of {self.noise_level * self.data_range:.3g}>"
 
 
-PRIORS[FilterModel.prior] = FilterModel
+MODEL_CLASSES[FilterModel.prior] = FilterModel

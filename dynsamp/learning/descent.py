@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../nbs/method/15b_learning_the_filters.ipynb #80b8eb21
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -77,6 +77,15 @@ class Run:
         "A run that has taken no step. Each block holds the indices of one matrix among the weights."
         return cls(weights.copy(), weights.copy(), weights.copy(), [Preconditioner(*block.shape) for block in blocks])
 
+    @property
+    def gains(self) -> list[float]:
+        "The gain after each round so far."
+        return [past.gain for past in self.rounds]
+
+    def steps_for(self, patches: int) -> int:
+        "The steps that it takes, at the present size, to solve this many patches."
+        return math.ceil(patches / self.size)
+
 # %% ../../nbs/method/15b_learning_the_filters.ipynb #5f11be4f
 # Tuned together, on the training images of four sets
 RATE = 0.022
@@ -94,35 +103,33 @@ def stopped_improving(gains: Sequence[float]) -> bool:
     return max(gains) - earlier <= max(ENOUGH_DB, ENOUGH_SHARE * earlier)
 
 
-def descend(
+def take_round(
     oracle: Oracle,
     run: Run,
     blocks: Sequence[NDArray[Any]],
     gain: Callable[[Array], float],
     patches: int,
     theta: float = 0.5,
-) -> Iterator[Run]:
-    "Advance `run` by rounds of about this many `patches`, until the `gain` on data kept aside stops improving."
-    while not stopped_improving([past.gain for past in run.rounds]):
-        batches = []
-        for _ in range(math.ceil(patches / run.size)):
-            # Sample
-            run.steps += 1
-            batch = oracle(range(run.steps * LARGEST_SIZE, run.steps * LARGEST_SIZE + run.size), run.weights)
-            batches.append(batch)
-            # Move
-            gradient, rate = batch.gradient.astype(float), RATE * min(1, run.steps / 10)
-            for block, preconditioner in zip(blocks, run.preconditioners, strict=True):
-                run.weights[block] += rate * preconditioner.direction(gradient[block], run.steps)
-            run.average += (run.weights - run.average) * min(1, 1 / (AVERAGED * run.steps))
-        # Judge
-        this = Round(run.size, float(np.mean([batch.loss for batch in batches])), oracle.solves, gain(run.average))
-        if all(this.gain > past.gain for past in run.rounds):
-            run.best = run.average.copy()
-        run.rounds.append(this)
-        # Resize
-        gradients = np.concatenate([batch.gradients for batch in batches])
-        if not variance_condition(gradients, oracle.population, theta):
-            factor = min(GROWTH, sample_size(gradients, oracle.population, theta) / len(gradients))
-            run.size = min(LARGEST_SIZE, math.ceil(factor * run.size))
-        yield run
+) -> None:
+    "Advance `run` by about this many `patches`, and judge it by its `gain` on the data kept aside."
+    batches = []
+    for _ in range(run.steps_for(patches)):
+        # Sample
+        run.steps += 1
+        batch = oracle(range(run.steps * LARGEST_SIZE, run.steps * LARGEST_SIZE + run.size), run.weights)
+        batches.append(batch)
+        # Move
+        gradient, rate = batch.gradient.astype(float), RATE * min(1, run.steps / 10)
+        for block, preconditioner in zip(blocks, run.preconditioners, strict=True):
+            run.weights[block] += rate * preconditioner.direction(gradient[block], run.steps)
+        run.average += (run.weights - run.average) * min(1, 1 / (AVERAGED * run.steps))
+    # Judge
+    this = Round(run.size, float(np.mean([batch.loss for batch in batches])), oracle.solves, gain(run.average))
+    if all(this.gain > past for past in run.gains):
+        run.best = run.average.copy()
+    run.rounds.append(this)
+    # Resize
+    gradients = np.concatenate([batch.gradients for batch in batches])
+    if not variance_condition(gradients, oracle.population, theta):
+        factor = min(GROWTH, sample_size(gradients, oracle.population, theta) / len(gradients))
+        run.size = min(LARGEST_SIZE, math.ceil(factor * run.size))

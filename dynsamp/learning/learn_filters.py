@@ -22,7 +22,7 @@ from dynsamp.denoising.grid import Array
 from dynsamp.filters.model import FilterModel
 from dynsamp.filters.parameters import Parameters
 from dynsamp.learning.blur import blur_errors
-from dynsamp.learning.descent import Round, Run, descend, stopped_improving
+from dynsamp.learning.descent import Round, Run, stopped_improving, take_round
 from dynsamp.learning.evaluator import PatchEvaluator
 from dynsamp.learning.filter_fit import FilterFit, Gain
 from dynsamp.learning.fit import Fit, Step
@@ -136,18 +136,18 @@ def learn_filters(setup: Setup, seed: int, theta: float, most_rounds: int, learn
         oracle = training.oracle(pool)
         if setup.journal.state:
             restore(run, oracle, setup.journal.state)
-        rounds = descend(oracle, run, blocks, training.gain, training.round, theta)
-        while len(run.rounds) < most_rounds and not stopped_improving([past.gain for past in run.rounds]):
+        while len(run.rounds) < most_rounds and not stopped_improving(run.gains):
             gain = run.rounds[-1].gain if run.rounds else 0.0
-            progress.expect(math.ceil(training.round / run.size) * run.size, {"gain in dB": round(gain, 2)})
-            next(rounds)
+            progress.expect(run.steps_for(training.round) * run.size, {"gain in dB": round(gain, 2)})
+            take_round(oracle, run, blocks, training.gain, training.round, theta)
             setup.journal.keep(state_of(run, oracle.unconverged))
     return as_filter_fit(training, run, oracle.unconverged, learn_tv)
 
 
 def as_filter_fit(training: Training, run: Run, unconverged: int, learn_tv: Callable[..., Fit]) -> FilterFit:
     "The best model of the run, beside its rivals."
-    model, aside, curve = training.model(run.best), training.data.aside, [past.gain for past in run.rounds]
+    model, aside = training.model(run.best), training.data.aside
+    settled = stopped_improving(run.gains)
     errors, tv_converged = rival_errors(training, learn_tv)
     errors = {"filters": training.errors(model, aside)} | errors
     gains = {name: gains_of(values, aside, model.noise_level) for name, values in errors.items()}
@@ -158,7 +158,7 @@ def as_filter_fit(training: Training, run: Run, unconverged: int, learn_tv: Call
         comparison += " The weight of total variation did not converge."
     advice = "A simpler denoiser does better here: give more or larger pairs, or use total variation."
     message = "the gain on the data kept aside has stopped improving"
-    if not stopped_improving(curve):
+    if not settled:
         message = "max_iterations ran out before the gain on the data kept aside had settled: raise it"
     if unconverged:
         message = f"{unconverged} patches were not solved to the accuracy needed; otherwise {message}"
@@ -168,7 +168,7 @@ def as_filter_fit(training: Training, run: Run, unconverged: int, learn_tv: Call
             model, **{key: getattr(layout, key) for key in ("data_range", "channel_axis", "spacing", "intensities")}
         ),
         intervals={},
-        converged=stopped_improving(curve) and not unconverged,
+        converged=settled and not unconverged,
         message=message,
         method="preconditioned descent",
         solves=run.rounds[-1].solves,
@@ -179,7 +179,7 @@ def as_filter_fit(training: Training, run: Run, unconverged: int, learn_tv: Call
         advice=advice if lead.mean < 0 else "",
         gains={name: Gain.of(values) for name, values in gains.items()},
         lead=lead,
-        curve=curve,
+        curve=run.gains,
         aside=aside,
         example=training.data.example,
     )

@@ -31,6 +31,11 @@ WHOLE_PAIRS = 20  # from this many on, whole pairs are kept aside
 FEWEST_REGIONS = 4
 
 
+def middle(lengths: Iterable[int], most: Iterable[int]) -> tuple[slice, ...]:
+    "For each axis, the slice that takes its middle, up to the length in `most`."
+    return tuple(slice(max(n - size, 0) // 2, (n + size) // 2) for n, size in zip(lengths, most, strict=True))
+
+
 @dataclass(frozen=True)
 class Region:
     "A part of one pair."
@@ -46,21 +51,12 @@ class Region:
     def crop(self, shape: tuple[int, ...], rng: np.random.Generator) -> "Region":
         "A random part of at most this shape; one with noise in it, if a few tries find one."
         for _ in range(20):
-            room = [max(n - size, 0) for n, size in zip(self.pixels.shape[2:], shape, strict=True)]
-            part = self.at([int(rng.integers(most + 1)) for most in room], shape)
+            corner = [rng.integers(max(n - size, 0) + 1) for n, size in zip(self.pixels.shape[2:], shape, strict=True)]
+            window = [slice(k, k + size) for k, size in zip(corner, shape, strict=True)]
+            part = Region(self.name, self.pixels[:, :, *window])
             if part.has_noise:
                 break
         return part
-
-    def middle(self, shape: tuple[int, ...]) -> "Region":
-        "A copy of the middle part of at most this shape."
-        corner = [max(n - size, 0) // 2 for n, size in zip(self.pixels.shape[2:], shape, strict=True)]
-        return Region(self.name, self.at(corner, shape).pixels.copy())
-
-    def at(self, corner: list[int], shape: tuple[int, ...]) -> "Region":
-        "The part of at most this shape that begins at `corner`."
-        window = [slice(k, k + size) for k, size in zip(corner, shape, strict=True)]
-        return Region(self.name, self.pixels[:, :, *window])
 
     def parts(self, count: int) -> list["Region"]:
         "The region cut into this many, if it is long enough."
@@ -110,7 +106,7 @@ def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator) -> Split:
         if pair.pixels.ndim != first.ndim + 1 or len(pair.pixels[0]) != len(first):
             raise ValueError(f"{pair.name} has other channels or dimensions than {pairs.name(0)}: all must be alike")
         if place == 0:
-            example = pair.middle(REGION[dimensions])
+            example = Region(pair.name, pair.pixels[:, :, *middle(pair.pixels.shape[2:], REGION[dimensions])].copy())
         if place < spared:
             sides, kept = [], [pair]
         elif whole:

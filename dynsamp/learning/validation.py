@@ -6,7 +6,7 @@
 __all__ = ['Score', 'patch', 'score', 'Validation', 'validate']
 
 # %% ../../nbs/source/learning/validation.ipynb #e50ee9c2
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ..filters.model import FilterModel
 from .filter_fit import FilterFit
 from .fit import Fit
 from .learn import learn
-from .patches import Region
+from .patches import Region, middle
 
 # %% ../../nbs/source/learning/validation.ipynb #a11bccd8
 @dataclass(frozen=True)
@@ -39,8 +39,7 @@ def patch(model: Denoiser, image: Array, size: int = 256) -> Array:
     if pixels.ndim == 4:
         axis = 1 + int(np.argmin(pixels.shape[1:]))
         pixels = pixels.take(pixels.shape[axis] // 2, axis)
-    top, left = (max(n - size, 0) // 2 for n in pixels.shape[1:])
-    pixels = pixels[:, top : top + size, left : left + size]
+    pixels = pixels[:, *middle(pixels.shape[1:], (size, size))]
     return np.array(np.moveaxis(pixels, 0, -1) if len(pixels) == 3 else pixels.mean(axis=0))
 
 
@@ -52,16 +51,19 @@ def score(model: Model | FilterModel, pairs: Pairs, k: int, workers: int | None 
         if isinstance(model, Model)
         else model.denoise(noisy, workers=workers)
     )
-    before, after = (psnr(clean, image, model.data_range) for image in (noisy, denoised))
-    return Score(pairs.name(k), before, after, tuple(patch(model, image) for image in (clean, noisy, denoised)))
+    return score_images(model, pairs.name(k), clean, noisy, denoised)
 
 # %% ../../nbs/source/learning/validation.ipynb #948cecc4
-def score_region(model: FilterModel, region: Region, workers: int | None) -> Score:
+def score_images(model: Denoiser, name: str, clean: Array, noisy: Array, denoised: Array) -> Score:
+    "The score of three images in the model's units."
+    before, after = (psnr(clean, image, model.data_range) for image in (noisy, denoised))
+    return Score(name, before, after, tuple(patch(model, image) for image in (clean, noisy, denoised)))
+
+
+def score_region(model: FilterModel, region: Region) -> Score:
     "Denoise one of the regions that were kept aside."
-    clean, noisy = ([model.unscaled(image)] for image in region.pixels)
-    pairs = Pairs(clean, noisy, channel_axis=model.channel_axis, spacing=model.spacing or (1.0,) * model.dimensions)
-    unchecked = replace(model, intensities=None, spacing=pairs.spacing)  # a part may span far less than the whole
-    return replace(score(unchecked, pairs, 0, workers), name=region.name)
+    clean, noisy = region.pixels
+    return score_images(model, region.name, *map(model.unscaled, (clean, noisy, model._denoised(noisy, None, 1))))
 
 # %% ../../nbs/source/learning/validation.ipynb #c6e5eca3
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ def validate(fit: Fit, pairs: Pairs, count: int = 12, workers: int | None = None
     unused = [k for k in spread(population, count + len(fit.used)) if k not in fit.used]
     if isinstance(fit, FilterFit) and not unused:
         note = "The learner used every pair, but not these parts of them."
-        return Validation([score_region(fit.model, region, workers) for region in fit.aside[:count]], True, note)
+        return Validation([score_region(fit.model, region) for region in fit.aside[:count]], True, note)
     if population == 1:
         chosen = [0]
         note = "There is one pair only, and the weights were learned on it: expect less on other images."
