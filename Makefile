@@ -32,7 +32,7 @@ $(DEMO_VENV)/bin/dynsamp: $(DEMO_INPUTS)
 	$(DEMO_VENV)/bin/python -m pip install --quiet .
 	touch $@
 
-demo: $(DEMO_VENV)/bin/dynsamp ## Learn a weight from brain slices
+demo: $(DEMO_VENV)/bin/dynsamp ## Learn both priors from brain slices
 	$< demo
 
 # The two workers fill two cores. BLAS's threads would spin beside them, and double the time of a Newton solve.

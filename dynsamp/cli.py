@@ -46,22 +46,25 @@ def add_learn_options(parser: ArgumentParser) -> None:
     add("noisy", metavar="NOISY", nargs="?", help="their noisy partners, under the same names")
     add("-o", "--output", type=path, metavar="MODEL", help="save the model as this JSON file")
     add("--prior", choices=PRIORS, default=PRIORS[0], help="filters denoise better, and take longer (default: tv)")
-    add("--noise", default="gaussian", help="gaussian (default), impulse, poisson, huber, a sum such as a,b, or auto")
     add("--add-noise", metavar="KIND=AMOUNT,...", help=f"simulate NOISY: {', '.join(NOISES)}, relative to the range")
     add("--report", type=path, metavar="HTML", help="write a page with the model, pictures and PSNR")
+    add("--seed", type=int, default=0, help="chooses the samples and any simulated noise (default: %(default)s)")
+    add("--theta", type=float, default=0.5, help="of the variance condition (default: %(default)s)")
+    add("--max-iterations", type=int, default=100, metavar="N", help="give up after these (default: %(default)s)")
+    add("--data-range", type=float, metavar="RANGE", help="white minus black (default: inferred)")
+    add("--checkpoint", type=path, metavar="FILE", help="record the run in this file, and resume from it")
+    add("--scheduler", metavar="ADDRESS", help="solve the pairs on this Dask cluster")
+
+    add = parser.add_argument_group("for total variation only").add_argument
+    add("--method", choices=METHODS, default=METHODS[0], help="(default: %(default)s)")
+    add("--noise", default="gaussian", help="gaussian (default), impulse, poisson, huber, a sum such as a,b, or auto")
     add(
         "--stop", choices=STOPS, default=STOPS[0], help="when the weights are within rtol (default), or on a short step"
     )
     add("--solver", choices=SOLVERS, default=SOLVERS[0], help="newton is the paper's, and far slower (default: fast)")
     add("--rtol", type=float, default=0.05, help="the accuracy of the weights (default: %(default)s)")
-    add("--seed", type=int, default=0, help="chooses the samples and any simulated noise (default: %(default)s)")
-    add("--theta", type=float, default=0.5, help="of the variance condition (default: %(default)s)")
-    add("--max-iterations", type=int, default=100, metavar="N", help="give up after these (default: %(default)s)")
     add("--gamma", type=float, default=100.0, help="the Huber parameter (default: %(default)s)")
     add("--boundary", choices=["neumann", "dirichlet"], default="neumann", help="(default: %(default)s)")
-    add("--data-range", type=float, metavar="RANGE", help="white minus black (default: inferred)")
-    add("--checkpoint", type=path, metavar="FILE", help="record the run in this file, and resume from it")
-    add("--scheduler", metavar="ADDRESS", help="solve the pairs on this Dask cluster")
 
 
 def add_denoise_options(parser: ArgumentParser) -> None:
@@ -88,12 +91,13 @@ def build_parser() -> ArgumentParser:
         ]
     )
     demo.add_argument("-o", "--output", type=path, metavar="PNG", help="the figure (default: dynsamp-demo.png)")
+    demo.add_argument(
+        "--method", choices=METHODS, default=METHODS[0], help="for total variation (default: %(default)s)"
+    )
     add_learn_options(learn)
     add_denoise_options(denoise)
     for command in (learn, denoise):
         add_file_options(command)
-    for command in (demo, learn):
-        command.add_argument("--method", choices=METHODS, default=METHODS[0], help="(default: %(default)s)")
     for command, run in [(demo, demo_command), (learn, learn_command), (denoise, denoise_command)]:
         command.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
         command.add_argument("--overwrite", action="store_true", help="replace output files that exist")

@@ -57,7 +57,7 @@ def beside_bm3d(pairs: Pairs, clean: Array) -> dict[str, Any]:
         "pixels": clean.shape[0] * clean.shape[1],
         "rival_psnr": psnr(clean, theirs.clip(0, 1)),
         "psnr": psnr(clean, fit.model.denoise(noisy).clip(0, 1)),
-        "workers": speed_ups(partial(fit.model.denoise, large), 7),
+        "workers": speed_ups(partial(fit.model.denoise, large), 21),
     }
 
 # %% ../../nbs/source/benchmark/filters.ipynb #ee03f3cc

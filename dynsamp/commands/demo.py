@@ -44,12 +44,12 @@ def demo_command(options: Namespace) -> int:
     filters = learn(pairs, prior="filters", **settings)
     print(f"Learned filters\n\n{filters}\n")
 
-    unseen = pairs.subset([k for k in range(len(pairs)) if k not in tv.used | filters.used])
+    unseen = pairs.subset([k for k in range(len(pairs)) if k not in filters.used])
     scores = [[score(fit.model, unseen, k, options.workers) for k in range(len(unseen))] for fit in (tv, filters)]
     before = mean(result.before for result in scores[0])
     by_tv, by_filters = (mean(result.after for result in results) for results in scores)
     print(
-        f"PSNR on {len(unseen)} slices that neither learned on: {before:.2f} dB before, "
+        f"PSNR on {len(unseen)} slices that the filters did not learn on: {before:.2f} dB before, "
         f"{by_tv:.2f} dB after total variation, {by_filters:.2f} dB after filters."
     )
     first, second = (results[len(unseen) // 2] for results in scores)

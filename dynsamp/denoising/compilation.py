@@ -20,6 +20,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from .checks import whole_number
 from .grid import ALIGN, Grid
 
 # %% ../../nbs/source/denoising/compilation.ipynb #7d796900
@@ -106,6 +107,11 @@ def over_blocks(kernel: Callable[..., Any], grid: Grid, threads: int, *arguments
     with thread_map(count) as run:
         results = run(lambda share: [kernel(*arguments, first, min(first + BLOCK, end)) for first in share], shares)
         return [result for share in results for result in share]
+
+# %% ../../nbs/source/denoising/compilation.ipynb #4961154d
+def thread_count(workers: int | None) -> int:
+    "The threads that a `workers` argument asks for: by default, one for each core."
+    return available_cores() if workers is None else whole_number(workers, "workers", 1)
 
 # %% ../../nbs/source/denoising/compilation.ipynb #be66f26d
 def aligned_copy(source: NDArray[Any], dtype: Any, threads: int = 1) -> NDArray[Any]:

@@ -18,9 +18,9 @@ from numpy.typing import ArrayLike
 
 from . import huber, poisson
 from .adjoint import Derivatives, by_adjoint, by_sensitivities
-from .checks import ConvergenceWarning, number, real_pair, real_pixels, whole_number
+from .checks import ConvergenceWarning, number, real_pair, real_pixels
 from .cliffs import clip_sensitivity
-from .compilation import available_cores
+from .compilation import thread_count
 from .denoiser import MODEL_CLASSES, Denoiser, checked_spacing  # noqa: F401
 from .fast_problem import FastProblem
 from .fidelities import REGISTRY, Fidelity, Gaussian, Impulse
@@ -77,7 +77,7 @@ class Model(Denoiser):
     kinds: tuple[type[Fidelity], ...] = field(init=False, repr=False, compare=False)
 
     prior: ClassVar[str] = "tv"
-    file_tol: ClassVar[float] = 1e-5
+    file_tol: ClassVar[float] = 1e-5  # the default of `dynsamp denoise --tol`
 
     def __post_init__(self) -> None:
         weights, kinds = checked_weights(self.weights)
@@ -110,7 +110,7 @@ class Model(Denoiser):
         Newton from cold, as the paper does.
         """
         pixels, tol = real_pixels(image, "image"), number(tol, "tol", below=1)
-        threads = available_cores() if workers is None else whole_number(workers, "workers", 1)
+        threads = thread_count(workers)
         model = self._for(pixels, channel_axis, spacing)
         self._warn_if_foreign(pixels, model)
         return model._denoised(pixels, tol, threads, warm_start)
@@ -127,7 +127,7 @@ class Model(Denoiser):
     ) -> tuple[float, dict[str, float]]:
         "The loss ½h²Σ(û − clean)² in units of `data_range` (h³ for a volume), and its derivative in each weight."
         (target, pixels), tol = real_pair(clean, noisy, "noisy"), number(tol, "tol", below=1)
-        threads = available_cores() if workers is None else whole_number(workers, "workers", 1)
+        threads = thread_count(workers)
         model = self._for(pixels, channel_axis, spacing)
         problem = model.problem(pixels, threads)
         result = by_adjoint(solve(problem, tol), problem.grid.embed(model.scaled(target)), min(30 * tol, 0.03))
@@ -141,7 +141,7 @@ class Model(Denoiser):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Any:
-        "Read a model that `save` wrote, whichever its prior."
+        "Read a model that `save` wrote: a `Model`, or for learned filters a `FilterModel`, which is not a subclass."
         prior, settings = read_content(path, MODEL_CLASSES)
         kind: Any = MODEL_CLASSES.get(prior, cls)
         check_keys(path, settings, [item.name for item in fields(kind) if item.init])

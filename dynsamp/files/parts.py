@@ -64,7 +64,9 @@ class Slicing:
             raise ValueError(f"channel_axis counts the {3 + volume} axes of one item, so it cannot be {channel_axis}")
         self.part = part = part if part.declared else _interpreted(part, name, volume, channel_axis)
         if volume and "Z" not in part.axes:
-            raise ValueError(f"{name} is a flat image, not a volume: do not ask for volumes, or leave it out")
+            raise ValueError(
+                f"{name} is a flat image, not a volume: leave it out, or use a 2-D model without asking for volumes"
+            )
         self.loops = [axis for axis, letter in enumerate(part.axes) if letter in ("T" if volume else "TZ")]
         self.channel_axis = None if part.channels == 1 else -1 if channel_axis is None else channel_axis
         self.spacing = part.spacing if volume else None

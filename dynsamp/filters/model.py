@@ -16,8 +16,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsamp.denoising.checks import ConvergenceWarning, number, real_pixels, whole_number
-from dynsamp.denoising.compilation import available_cores, thread_map
+from dynsamp.denoising.checks import ConvergenceWarning, number, real_pixels
+from dynsamp.denoising.compilation import thread_count, thread_map
 from dynsamp.denoising.denoiser import MODEL_CLASSES, Denoiser
 from dynsamp.denoising.model_file import write_settings
 from dynsamp.filters.bank import FILTERS, WINDOW, layout_of
@@ -110,7 +110,7 @@ class FilterModel(Denoiser):
     intensities: tuple[float, float] | None = None
 
     prior: ClassVar[str] = "filters"
-    file_tol: ClassVar[None] = None
+    file_tol: ClassVar[None] = None  # the default of `dynsamp denoise --tol`
 
     def __post_init__(self) -> None:
         if self.dimensions not in (2, 3):
@@ -143,7 +143,7 @@ class FilterModel(Denoiser):
         """
         pixels = real_pixels(image, "image")
         tol = None if tol is None else number(tol, "tol", below=1)
-        threads = available_cores() if workers is None else whole_number(workers, "workers", 1)
+        threads = thread_count(workers)
         model = self._for(pixels, channel_axis, spacing)
         items = pixels if model._is_stack(pixels) else pixels[None]
         model._check_suits(items[0], self.spacing)
@@ -207,7 +207,7 @@ class FilterModel(Denoiser):
             )
         if self.spacing and len(self.spacing) != self.dimensions:
             raise ValueError(
-                f"spacing has {len(self.spacing)} entries, but the image has {self.dimensions} spatial axes"
+                f"spacing has {len(self.spacing)} entries, but the filters are for {self.dimensions} spatial axes"
             )
         stretch = np.divide(self.spacing or 1, learned_spacing or 1)
         if stretch.max() > 1.5 * stretch.min():

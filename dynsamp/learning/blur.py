@@ -60,5 +60,5 @@ def blur_advice(oracle: Evaluator, weights: Array) -> str:
     return (
         f"A Gaussian blur of {WIDTHS[by_blur.argmin()]:.2g} pixels beats this model by "
         f"{10 * np.log10(by_tv / by_blur.min()):.1f} dB on {len(indices)} of these pairs: "
-        'try prior="filters" (--prior filters).'
+        'try prior="filters" (--prior filters), or noise="auto" (--noise auto) if some pixels are ruined.'
     )

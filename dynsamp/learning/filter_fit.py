@@ -71,9 +71,12 @@ class FilterFit(Fit):
 
     def _notes(self) -> list[str]:
         rival = LABELS[max(("tv", "blur"), key=lambda name: self.gains[name].mean)]
+        verb, (mean, low, high) = "lead", self.lead
+        if mean < 0:
+            verb, mean, low, high = "trail", -mean, -high, -low
         notes = [
             self.comparison,
-            f"The filters lead the {rival} by {self.lead.mean:.2f} dB ({self.lead.low:.2f} to {self.lead.high:.2f}).",
+            f"The filters {verb} the {rival} by {mean:.2f} dB ({low:.2f} to {high:.2f}).",
             self.advice,
             f"Learning used {self.solves // 2} patches from {self.pairs_used} of {self.population} pairs.",
             f"{'Converged' if self.converged else 'NOT CONVERGED'}: {self.message}.",

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..data.pairs import Pairs
 from ..denoising.checks import ConvergenceWarning, number, whole_number
-from ..denoising.compilation import available_cores
+from ..denoising.compilation import thread_count
 from ..denoising.grid import Array
 from ..denoising.names import Noise, fidelities
 from .bfgs import Outcome, Stop, dynamic_bfgs
@@ -238,7 +238,7 @@ def learn(
     theta = number(theta, "theta", zero=True, below=1)
     seed = chosen_seed(seed, checkpoint)
     max_iterations = whole_number(max_iterations, "max_iterations", 1)
-    workers = available_cores() if workers is None else whole_number(workers, "workers", 1)
+    workers = thread_count(workers)
     if channel_axis is not None or spacing is not None:
         pairs = pairs.with_layout(channel_axis=channel_axis, spacing=spacing)
     size = first_size(method, initial_sample, len(pairs))

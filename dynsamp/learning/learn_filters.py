@@ -106,6 +106,25 @@ def rival_errors(training: Training, learn_tv: Callable[..., Fit]) -> tuple[dict
     by_blur = [blur_errors(clean, noisy, layout.spacing)[width] for clean, noisy in aside]
     return {"tv": by_tv, "blur": by_blur}, tv.converged
 
+# %% ../../nbs/source/learning/learn_filters.ipynb #5cd84cf8
+FEW = 1e-3  # of the samples
+
+
+def warn_of_ruined_pixels(regions: list[Region]) -> None:
+    "Warn if a few samples hold most of the squared difference between clean and noisy."
+    by_region = [np.ravel(region.pixels[1] - region.pixels[0]) ** 2 for region in regions]
+    squares = np.concatenate(by_region)
+    count = math.ceil(FEW * squares.size)
+    share = np.partition(squares, -count)[-count:].sum() / squares.sum()
+    if share > 0.5:
+        worst = regions[int(np.argmax([part.max() for part in by_region]))]
+        warnings.warn(
+            f"{FEW:.1%} of the pixels hold {share:.0%} of the noise's power, and the worst is in {worst.name}. Filters "
+            "smear hot or ruined pixels over their neighbours, whatever the gain in PSNR says: repair them first, or "
+            'use total variation with noise="auto" (--noise auto)',
+            stacklevel=4,
+        )
+
 # %% ../../nbs/source/learning/learn_filters.ipynb #57706805
 def state_of(run: Run, unconverged: int) -> dict[str, Any]:
     "The run, and the count of its unconverged solves, as arrays."
@@ -128,6 +147,7 @@ def restore(run: Run, oracle: PatchEvaluator, state: dict[str, Any]) -> None:
 def learn_filters(setup: Setup, seed: int, theta: float, most_rounds: int, learn_tv: Callable[..., Fit]) -> FilterFit:
     "Learn until the data kept aside stop improving, or for `most_rounds`."
     training = Training(setup, seed)
+    warn_of_ruined_pixels(training.data.pieces + training.data.aside)
     blocks, progress = training.parameters.blocks(), setup.progress
     run = Run.start(training.start, blocks)
     progress.unit, progress.units = "patch", "patches"

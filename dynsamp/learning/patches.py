@@ -75,7 +75,7 @@ def cut_band(pair: Region) -> tuple[list[Region], Region]:
     if length < 16:
         raise ValueError(
             f"{pair.name} is too small to keep a part of it aside: learned filters need images of 16 pixels or more "
-            f"along one side, or {WHOLE_PAIRS} pairs"
+            f"along one side, or {WHOLE_PAIRS} pairs. Leave it out, or add pairs"
         )
     width = max(length // 12, min(20, length // 4))
     before, band, after = np.split(pair.pixels, [(length - width) // 2, (length + width) // 2], pair.longest)

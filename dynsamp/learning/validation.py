@@ -7,6 +7,7 @@ __all__ = ['Score', 'patch', 'score', 'Validation', 'validate']
 
 # %% ../../nbs/source/learning/validation.ipynb #e50ee9c2
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -46,11 +47,8 @@ def patch(model: Denoiser, image: Array, size: int = 256) -> Array:
 def score(model: Model | FilterModel, pairs: Pairs, k: int, workers: int | None = None) -> Score:
     "Denoise one pair."
     clean, noisy = pairs[k]
-    denoised = (
-        model.denoise(noisy, 1e-4, workers=workers)
-        if isinstance(model, Model)
-        else model.denoise(noisy, workers=workers)
-    )
+    settings: dict[str, Any] = {"tol": 1e-4} if model.prior == "tv" else {}  # as exact as a PSNR needs
+    denoised = model.denoise(noisy, workers=workers, **settings)
     return score_images(model, pairs.name(k), clean, noisy, denoised)
 
 # %% ../../nbs/source/learning/validation.ipynb #948cecc4
@@ -91,14 +89,19 @@ def validate(fit: Fit, pairs: Pairs, count: int = 12, workers: int | None = None
     population = len(pairs)
     unused = [k for k in spread(population, count + len(fit.used)) if k not in fit.used]
     if isinstance(fit, FilterFit) and not unused:
-        note = "The learner used every pair, but not these parts of them."
-        return Validation([score_region(fit.model, region) for region in fit.aside[:count]], True, note)
+        note = (
+            "The learner used every pair. These parts of them were kept aside, and served only to decide when to stop."
+        )
+        regions = sorted(fit.aside, key=lambda region: region.name)[:count]
+        return Validation([score_region(fit.model, region) for region in regions], True, note)
     if population == 1:
         chosen = [0]
         note = "There is one pair only, and the weights were learned on it: expect less on other images."
     elif unused:
         chosen = [unused[k] for k in spread(len(unused), count)]
         note = "The learner did not use these pairs."
+        if isinstance(fit, FilterFit):
+            note = "The filters were not learned on these pairs, though some or all served to decide when to stop."
     else:
         chosen = list(spread(population, min(count, (population + 3) // 4)))
         rest = pairs.subset([k for k in range(population) if k not in chosen])

@@ -22,6 +22,7 @@ def before_and_after(score: Score) -> Picture:
     return image_row(dict(zip(titles, score.patches, strict=True)), (low, high if high > low else low + 1))
 
 # %% ../../nbs/source/show/report.ipynb #d42af8f7
+SETTINGS = ("data_range", "h", "gamma", "epsilon", "boundary", "dimensions", "channel_axis", "spacing")
 HEADINGS = {
     "tv": ("Learned denoising weights", "Weights", "<h2>Convergence</h2><p>The band is the final 95% interval.</p>"),
     "filters": (
@@ -45,17 +46,7 @@ def report(fit: Fit, validation: Validation, source: str, warnings: list[str] | 
     "The page. `source` says where the pairs came from."
     scores = [(s.name, s.before, s.after) for s in validation.scores] + [("mean", validation.before, validation.after)]
     rows = [[name, f"{before:.2f}", f"{after:.2f}", f"{after - before:+.2f}"] for name, before, after in scores]
-    settings: tuple[str, ...] = (
-        "data_range",
-        "h",
-        "gamma",
-        "epsilon",
-        "boundary",
-        "dimensions",
-        "channel_axis",
-        "spacing",
-    )
-    settings = tuple(name for name in settings if hasattr(fit.model, name))
+    settings = [name for name in SETTINGS if hasattr(fit.model, name)]
     title, result, caption = HEADINGS[fit.model.prior]
     shown = validation.scores[:: -(-len(validation.scores) // 3)]
     body = [

@@ -110,6 +110,16 @@ def test_demo_prints_and_draws(run):
     assert Image.open("dynsamp-demo-2.png").width > 450 and Path("dynsamp-demo.png").read_text() == "mine"
 
 
+def test_demo_with_a_method_that_uses_every_slice(run, monkeypatch):
+    def learn(pairs, **options):  # the filters stop after one round, for speed
+        return ds.learn(pairs, max_iterations=1 if "prior" in options else 100, **options)
+
+    monkeypatch.setattr("dynsamp.commands.demo.learn", learn)
+    status, output, _ = run("demo --method full-bfgs")
+    assert status == 3 and "100 of 100 pairs" in output and "PSNR on 12 slices" in output
+    assert Path("dynsamp-demo.png").exists()
+
+
 def test_filters_from_files_to_a_report_and_back_to_files(run):
     line = "learn clean noisy --prior filters --max-iterations 1 -o m.json --report r.html --json"
     status, output, errors = run(line)

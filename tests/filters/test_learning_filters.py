@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from scipy.ndimage import gaussian_filter
 
 import dynsamp as ds
 from dynsamp.learning.descent import stopped_improving
-from dynsamp.learning.patches import Patches, split
+from dynsamp.learning.filter_fit import Gain
+from dynsamp.learning.learn_filters import warn_of_ruined_pixels
+from dynsamp.learning.patches import Patches, Region, split
 from dynsamp.learning.validation import validate
 
 SLICES = ds.brain_slices(100)
@@ -39,6 +42,8 @@ def test_one_small_pair(one_pair):
     sizes = [step.sample_size for step in fit.history]
     assert sizes == sorted(sizes) and sizes[0] < sizes[-1]
     assert validate(fit, pairs).held_out and len(fit.plot().axes) == 6
+    behind = replace(fit, lead=Gain(-2.0, -3.0, -1.5))
+    assert "The filters trail" in repr(behind) and "by 2.00 dB (1.50 to 3.00)" in repr(behind)
     assert json.loads(json.dumps(fit.to_dict()))["lead"]["mean"] == fit.lead.mean
 
     # Stripes that the pair never showed are kept, and twice the noise is still removed.
@@ -65,6 +70,15 @@ def test_channels_in_their_own_units(channels, axis):
     assert fit.lead.low > 1 and len(fit.plot().axes) == 6 and validate(fit, pairs).held_out
     clean, noisy = pairs[2]
     assert np.std(fit.model.denoise(noisy) - clean) < 0.4 * 50
+
+
+def test_two_noisy_shots_are_nearly_as_good_as_a_clean_image():
+    first, second = (ds.add_noise(SLICES[::4], gaussian=0.05, seed=seed) for seed in (1, 2))
+    unseen = ds.Pairs.simulated(SLICES[[22, 50, 78]], gaussian=0.05, seed=3)
+    fits = [briefly(ds.Pairs(target, first), 2) for target in (SLICES[::4], second)]
+    by_clean, by_shot = (mean_psnr(fit.model, unseen) for fit in fits)
+    assert by_shot > by_clean - 1 and fits[1].gains["filters"].mean < 10 * np.log10(2)
+    assert fits[1].model.noise_level == pytest.approx(0.05 * 2**0.5, rel=0.02)
 
 
 def test_correlated_noise_with_a_direction():
@@ -123,6 +137,21 @@ def test_padding_without_noise_is_neither_learned_on_nor_scored():
     clean = np.pad(SLICES[50, 35:115, 35:115], 90)
     fit = briefly(ds.Pairs(clean, np.where(clean > 0, ds.add_noise(clean, gaussian=0.05, seed=0), 0)))
     assert fit.lead.mean > 0.5 and all(region.has_noise for region in fit.aside)
+
+
+def test_hot_pixels_draw_a_warning_that_names_their_pair():
+    noisy = ds.add_noise(SMALL, gaussian=0.05, seed=0)
+    noisy[3, 10, ::20] = 20
+    with pytest.warns(UserWarning, match="9.% of the noise's power.*pair 3") as caught:
+        briefly(ds.Pairs(SMALL, noisy), data_range=1)
+    assert {warning.filename for warning in caught} == {__file__}
+
+
+@pytest.mark.parametrize("photons", [0.5, 30])
+def test_photon_noise_is_not_taken_for_hot_pixels(photons):
+    noisy = np.random.default_rng(0).poisson(photons * SLICES[50]) / photons
+    with warnings.catch_warnings(action="error"):
+        warn_of_ruined_pixels([Region("slice", np.stack([SLICES[50], noisy])[:, None])])
 
 
 def test_the_stopping_rule():
