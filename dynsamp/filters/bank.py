@@ -194,9 +194,10 @@ class Bank:
         def bands(parity: int, coarse: bool) -> list[Callable[[], None]]:
             return [partial(work, band, coarse) for band in layout.bands[parity::2]]
 
+        mirror(image, layout.width, self.source[0])
+        target.fill(0)
         # The tasks of a phase can run together. The blurs take one thread, so they run beside the fine filters.
         phases: list[list[Callable[[], None]]] = [
-            [partial(mirror, image, layout.width, self.source[0]), partial(target.fill, 0)],
             [partial(to_coarse, image, layout.width, self.source, self.spare), *bands(0, coarse=False)],
             bands(0, coarse=True),
             bands(1, coarse=True),
