@@ -25,6 +25,7 @@ def executed(path: Path, *, static: bool = False, timeout: int | None = None) ->
     client = NotebookClient(
         notebook, timeout=timeout, record_timing=False, store_widget_state=False, coalesce_streams=True
     )
+    client.shutdown_kernel = "immediate"  # an orderly exit takes as long as most notebooks do
     commands = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
     with TemporaryDirectory() as private:
         if os.name == "posix":  # socket files, since kernels that start together can race for a port

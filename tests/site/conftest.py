@@ -15,6 +15,7 @@ FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",  # Playwright's own blocking would turn the cache off
 ]
 expect.set_options(timeout=30_000)  # as long as a click waits: the other worker may be using both cores
 
@@ -56,23 +57,41 @@ def site_tools(chromium):
 # Playwright keeps an event loop running in this thread, so it is stopped before another module's tests begin.
 @pytest.fixture(scope="module")
 def window(chromium):
-    """One window for a module's tabs, since a window of its own for each would take longer than most tests."""
+    """One window for a module's tabs, so that they share its cache."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=FLAGS)
         yield browser.new_context(viewport={"width": 1440, "height": 900})
 
 
-@pytest.fixture
-def tab(window):
-    """A page that reaches loopback alone. `tab.problems` lists its script errors and outside requests."""
+def new_tab(window):
+    """A page that reaches loopback alone. Its `problems` list its script errors and outside requests."""
     page = window.new_page()
     page.problems = []
 
-    def refuse(route):
-        page.problems.append(f"outside request: {route.request.url}")
-        route.abort()
+    def note(request):
+        if re.match(r"https?://(?!127\.0\.0\.1:)", request.url):
+            page.problems.append(f"outside request: {request.url}")
 
-    page.route(re.compile(r"^https?://(?!127\.0\.0\.1:)"), refuse)
+    page.on("request", note)
     page.on("pageerror", lambda error: page.problems.append(f"script error: {error}"))
-    yield page
-    page.close()
+    return page
+
+
+@pytest.fixture
+def tab(window):
+    with new_tab(window) as page:
+        yield page
+
+
+@pytest.fixture(scope="module")
+def shared_tab(window):
+    """One tab for many pages, since opening a tab takes longer than checking a page. Failed loads are problems too."""
+
+    def failed(request):
+        if "ERR_ABORTED" not in request.failure:  # which is how the page before this one ends its requests
+            page.problems.append(f"failed: {request.url}")
+
+    with new_tab(window) as page:
+        page.on("requestfailed", failed)
+        page.on("response", lambda reply: reply.status < 400 or page.problems.append(f"{reply.status}: {reply.url}"))
+        yield page

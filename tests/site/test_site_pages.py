@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from functools import cache, partial
 from html.parser import HTMLParser
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -30,6 +31,10 @@ PROSE = """() => {
 class QuietHandler(SimpleHTTPRequestHandler):
     def log_message(self, *args):
         pass
+
+    def handle(self):
+        with suppress(ConnectionError):  # the browser has moved on
+            super().handle()
 
 
 class Anchors(HTMLParser):
@@ -91,9 +96,9 @@ def changes_frame(control, frame):
 
 
 @pytest.mark.parametrize("name", PAGES)
-def test_page_is_sound(tab, site, served, name):
-    tab.on("requestfailed", lambda request: tab.problems.append(f"failed: {request.url}"))
-    tab.on("response", lambda reply: reply.status < 400 or tab.problems.append(f"{reply.status}: {reply.url}"))
+def test_page_is_sound(shared_tab, site, served, name):
+    tab = shared_tab
+    tab.problems.clear()
     assert tab.goto(f"{site}/{name}").ok
     assert tab.locator("main h1").first.inner_text()
     assert not list(broken_links(tab, served))
@@ -105,6 +110,15 @@ def test_page_is_sound(tab, site, served, name):
             changed = changes_frame(label.locator("input, select"), explorer.locator(".dynsamp-frame"))
             assert changed, f"the control {label.locator('b').inner_text()} changes nothing"
     assert not tab.problems
+
+
+def test_the_faults_of_a_page_are_noticed(shared_tab, site, served):
+    faults = '<link rel="icon" href="data:,"><img src="gone.png"><img src="http://host.invalid/"><script>no()</script>'
+    (served / "faulty.html").write_text(faults)
+    shared_tab.problems.clear()
+    shared_tab.goto(site.replace("dynsamp", "faulty.html"))
+    assert {problem.split(":")[0] for problem in shared_tab.problems} >= {"404", "script error", "outside request"}
+    shared_tab.goto("about:blank")
 
 
 def test_paper_page_has_controls(tab, site, paper_notebook):
