@@ -3,10 +3,11 @@
 import os
 import re
 import shutil
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import sync_playwright
 
 FLAGS = [
     "--disable-gpu",
@@ -17,7 +18,6 @@ FLAGS = [
     "--disable-sync",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",  # Playwright's own blocking would turn the cache off
 ]
-expect.set_options(timeout=30_000)  # as long as a click waits: the other worker may be using both cores
 
 
 def pytest_configure(config):
@@ -85,13 +85,13 @@ def tab(window):
 
 @pytest.fixture(scope="module")
 def shared_tab(window):
-    """One tab for many pages, since opening a tab takes longer than checking a page. Failed loads are problems too."""
+    """One tab for many pages, since opening a tab takes longer than checking a page.
 
-    def failed(request):
-        if "ERR_ABORTED" not in request.failure:  # which is how the page before this one ends its requests
-            page.problems.append(f"failed: {request.url}")
-
+    Leaving a page cuts its requests short, so `failed` lists each failed request under the page that made it.
+    """
     with new_tab(window) as page:
-        page.on("requestfailed", failed)
+        made_by, page.failed = {}, defaultdict(list)
+        page.on("request", lambda request: made_by.update({request: page.url}))
+        page.on("requestfailed", lambda request: page.failed[made_by[request]].append(request.url))
         page.on("response", lambda reply: reply.status < 400 or page.problems.append(f"{reply.status}: {reply.url}"))
         yield page

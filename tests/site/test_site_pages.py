@@ -110,6 +110,7 @@ def test_page_is_sound(shared_tab, site, served, name):
             changed = changes_frame(label.locator("input, select"), explorer.locator(".dynsamp-frame"))
             assert changed, f"the control {label.locator('b').inner_text()} changes nothing"
     assert not tab.problems
+    assert not tab.failed[f"{site}/{name}"]
 
 
 def test_the_faults_of_a_page_are_noticed(shared_tab, site, served):
@@ -117,8 +118,9 @@ def test_the_faults_of_a_page_are_noticed(shared_tab, site, served):
     (served / "faulty.html").write_text(faults)
     shared_tab.problems.clear()
     shared_tab.goto(site.replace("dynsamp", "faulty.html"))
-    assert {problem.split(":")[0] for problem in shared_tab.problems} >= {"404", "script error", "outside request"}
-    shared_tab.goto("about:blank")
+    kinds = {problem.split(":")[0] for problem in shared_tab.problems}
+    assert kinds == {"404", "script error", "outside request"}
+    assert "http://host.invalid/" in shared_tab.failed[shared_tab.url]
 
 
 def test_paper_page_has_controls(tab, site, paper_notebook):
@@ -213,7 +215,7 @@ def test_the_menu_on_a_phone_leads_to_every_section(tab, site):
     tab.wait_for_url(f"{site}/method/*.html")  # until the page has loaded, its button is there but does nothing
     tab.locator(".quarto-btn-toggle").click()
     expect(tab.locator("#quarto-sidebar").get_by_role("link", name="The adjoint equation")).to_be_in_viewport()
-    tab.locator("#quarto-sidebar li a").first.click()  # it is not under the header
+    tab.locator("#quarto-sidebar li a").first.click(timeout=5000)  # it is not under the header
 
 
 @pytest.mark.parametrize(
