@@ -8,7 +8,7 @@ __all__ = ['path', 'lengths', 'add_file_options', 'add_learn_options', 'add_deno
 # %% ../nbs/source/cli.ipynb #eab164a4
 import io
 import sys
-from argparse import ArgumentParser
+from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -38,14 +38,24 @@ def add_file_options(parser: ArgumentParser) -> None:
     add("--channel-axis", type=int, metavar="AXIS", help="the colour axis of .npy, .npz and .mat arrays, such as -1")
     add("--json", action="store_true", help="print the result as JSON")
 
-# %% ../nbs/source/cli.ipynb #a325a481
+# %% ../nbs/source/cli.ipynb #d9dd3682
+def model_path(text: str) -> Path | None:
+    "None for the word auto. A model file of that name is ./auto."
+    return None if text == "auto" else path(text)
+
+# %% ../nbs/source/cli.ipynb #40e1a712
 def add_learn_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp learn`."
     add = parser.add_argument
-    add("clean", metavar="CLEAN", help="a folder, stack or volume of clean images")
+    add("clean", metavar="CLEAN", help="a folder, stack or volume of clean images; or alone, of noisy ones")
     add("noisy", metavar="NOISY", nargs="?", help="their noisy partners, under the same names")
     add("-o", "--output", type=path, metavar="MODEL", help="save the model as this JSON file")
     add("--prior", choices=PRIORS, default=PRIORS[0], help="filters denoise better, and take longer (default: tv)")
+    add(
+        "--follow-noise",
+        action=BooleanOptionalAction,
+        help="scale the model to each image's own noise level (default: without clean images, or if it helps filters)",
+    )
     add("--add-noise", metavar="KIND=AMOUNT,...", help=f"simulate NOISY: {', '.join(NOISES)}, relative to the range")
     add("--report", type=path, metavar="HTML", help="write a page with the model, pictures and PSNR")
     add("--seed", type=int, default=0, help="chooses the samples and any simulated noise (default: %(default)s)")
@@ -70,24 +80,24 @@ def add_learn_options(parser: ArgumentParser) -> None:
 def add_denoise_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp denoise`."
     add = parser.add_argument
-    add("model", type=path, metavar="MODEL", help="a file from dynsamp learn")
+    add("model", type=model_path, metavar="MODEL", help="a file from dynsamp learn, or auto to learn from the inputs")
     add("inputs", metavar="INPUT", nargs="+", help="image files, or folders of them")
     add("-o", "--output", required=True, help="a folder, or a file name for one image")
     add("--tol", type=float, help="the relative distance to the exact solution (default: 1e-5, or as filters need)")
     add("--variable", metavar="NAME", help="which array of a .npz or .mat file to denoise")
 
-# %% ../nbs/source/cli.ipynb #4c714f9b
+# %% ../nbs/source/cli.ipynb #a6007f7d
 def build_parser() -> ArgumentParser:
     "The parser of the whole command line."
-    parser = ArgumentParser("dynsamp", description="Learn a denoiser from image pairs: total variation or filters.")
+    parser = ArgumentParser("dynsamp", description="Learn a denoiser from your images: total variation or filters.")
     parser.add_argument("--version", action="version", version=f"dynsamp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{demo,learn,denoise}")
     demo, learn, denoise = (
         commands.add_parser(name, help=text, description=text)
         for name, text in [
             ("demo", "learn both priors from 100 brain slices, and save a figure"),
-            ("learn", "learn a model from clean and noisy images"),
-            ("denoise", "apply a learned model, keeping each file's format"),
+            ("learn", "learn a model from clean and noisy images, or from noisy ones alone"),
+            ("denoise", "apply a model, or learn one on the spot, keeping each file's format"),
         ]
     )
     demo.add_argument("-o", "--output", type=path, metavar="PNG", help="the figure (default: dynsamp-demo.png)")

@@ -21,13 +21,14 @@ MODULES = {
     for path in ROOT.glob("dynsamp/**/*.py")
     if not path.name.startswith("_")
 }
-CORE = {"denoising", "filters", "files", "data", "learning", "show"}
+CORE = {"noise", "denoising", "filters", "files", "data", "learning", "show"}
 MAY_IMPORT = {
-    "denoising": set(),
+    "noise": set(),
+    "denoising": {"noise"},
     "filters": {"denoising"},
     "files": set(),
-    "data": {"files"},
-    "learning": {"denoising", "filters", "files", "data"},
+    "data": {"noise", "files"},
+    "learning": {"noise", "denoising", "filters", "files", "data"},
     "show": CORE,
     "paper": CORE,
     "benchmark": CORE,

@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[1]
 # Each name has its parameters: "*" in front marks a keyword-only one, and "=" behind an optional one.
 RELEASED = json.loads((ROOT / "tests/stored/released_names.json").read_text())
 MODULES = sorted({key.partition(":")[0] for key in RELEASED})
+PROMISED = {"dynsamp": {"denoise", "estimate_noise"}}  # public on purpose, since the release
 NOT_OURS = {"Picture", "Picture.set", "Stop", "Oracle"}  # Matplotlib's and Python's signatures
 
 
@@ -56,7 +57,7 @@ def test_no_helper_has_joined_all():
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
         for node in ast.parse(path.read_text()).body:
             if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "__all__" and ".site." not in module:
-                added = set(ast.literal_eval(node.value)) - set(names_of(module))
+                added = set(ast.literal_eval(node.value)) - set(names_of(module)) - PROMISED.get(module, set())
                 assert not added, f"{module} would have to keep {added}: use `#| exporti` for a helper"
 
 

@@ -6,6 +6,7 @@
 __all__ = ['destinations', 'worth_saying', 'denoise_files', 'denoise_command']
 
 # %% ../../nbs/source/commands/denoise.ipynb #0934b51d
+import math
 import os
 import re
 import sys
@@ -13,17 +14,24 @@ import warnings
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from .console import DONE, FAILED, UNCONVERGED, USER_ERRORS, as_json, explain, say
-from ..denoising.checks import ConvergenceWarning, number, whole_number
+from ..data.files import FileImages
+from ..data.items import spread
+from ..denoising.checks import ConvergenceWarning, number, real_pixels, whole_number
 from ..denoising.grid import Array
 from ..denoising.model import Model
-from ..files.reading import extension
+from ..files.pixels import checked_layout
+from ..files.reading import NOISY, extension, open_image
 from ..files.writing import group_series, list_images, transform_file, transform_series
+from ..learning.automatic import Automatic, Shot
+from ..learning.patches import middle
 
 # %% ../../nbs/source/commands/denoise.ipynb #a6d7dce4
 def destinations(sources: Sequence[Path], output: str) -> dict[Path, Path]:
@@ -41,7 +49,40 @@ def destinations(sources: Sequence[Path], output: str) -> dict[Path, Path]:
             raise ValueError(f"{other} and {source} would both be written to {target}: denoise them separately")
     return targets
 
-# %% ../../nbs/source/commands/denoise.ipynb #f9ce08d0
+# %% ../../nbs/source/commands/denoise.ipynb #b15fb867
+OF_MOST_SLICES = ("the image spans", "the image's noise level")
+
+# %% ../../nbs/source/commands/denoise.ipynb #cf980f8b
+MOST_SHOTS, MOST_PIXELS = 32, 2**23
+
+
+def samples_of(sources: Sequence[Path], options: Namespace) -> list[Shot]:
+    "Some of the images in these files, each cropped to its share of the memory."
+    shots, chosen = [], [] if options.volume else spread(len(sources), MOST_SHOTS)
+    for k in chosen:
+        with suppress(*USER_ERRORS):
+            file = open_image(sources[k], variable=options.variable, prefer=NOISY)
+            images = FileImages([file], False, options.channel_axis)
+            axis = images.entries[0].slicing.channel_axis
+            places = spread(len(images), MOST_SHOTS // len(chosen))
+            side = math.isqrt(MOST_PIXELS // (len(chosen) * len(places)))
+            for place in places:
+                shot = Shot(real_pixels(images[place], "image"), axis, None)
+                shots.append(shot.with_pixels(shot.pixels[:, *middle(shot.pixels.shape[1:], (side, side))].copy()))
+    return shots
+
+
+def loaded(options: Namespace) -> Model:
+    "The model in the file. The options take their defaults from it."
+    model: Model = Model.load(options.model)
+    options.tol = model.file_tol if options.tol is None else options.tol
+    if options.volume and model.dimensions == 2:
+        raise ValueError(f"{options.model} was learned on 2-D images: leave out --volume, or learn with it too")
+    options.volume = options.volume or model.dimensions == 3
+    options.channel_axis = model.channel_axis if options.channel_axis is None else options.channel_axis
+    return model
+
+# %% ../../nbs/source/commands/denoise.ipynb #b12079ad
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:
     "One message for each kind of warning that matters."
     kinds = defaultdict(list)
@@ -50,11 +91,11 @@ def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list
     return [
         str(first.message)
         for first, *more in kinds.values()
-        if not str(first.message).startswith("the image spans") or 1 + len(more) > slices / 2
+        if not str(first.message).startswith(OF_MOST_SLICES) or 1 + len(more) > slices / 2
     ]
 
 
-def denoise_files(model: Model, targets: dict[Path, Path], options: Namespace, bar: Any) -> dict[str, Any]:
+def denoise_files(model: Model | Automatic, targets: dict[Path, Path], options: Namespace, bar: Any) -> dict[str, Any]:
     "Denoise one file, or the files of one DICOM series, and say how it went."
     source, target = next(iter(targets.items()))
     slices, notes, failure = 0, [], None
@@ -64,6 +105,8 @@ def denoise_files(model: Model, targets: dict[Path, Path], options: Namespace, b
         slices += 1
         bar.set_postfix_str(f"{source.name}, image {slices}", refresh=False)
         bar.update(0)
+        if isinstance(model, Automatic):
+            return model.denoise(Shot(image, *checked_layout(channel_axis, options.spacing or spacing)), options.tol)
         return model.denoise(
             image, options.tol, channel_axis=channel_axis, spacing=options.spacing or spacing, workers=options.workers
         )
@@ -87,18 +130,15 @@ def denoise_files(model: Model, targets: dict[Path, Path], options: Namespace, b
         "warnings": worth_saying(caught, slices),
     }
 
-# %% ../../nbs/source/commands/denoise.ipynb #d13252b7
+# %% ../../nbs/source/commands/denoise.ipynb #bb6be2af
 def denoise_command(options: Namespace) -> int:
     "`dynsamp denoise`."
-    model = Model.load(options.model)
-    options.tol = model.file_tol if options.tol is None else number(options.tol, "--tol", below=1)
+    options.tol = None if options.tol is None else number(options.tol, "--tol", below=1)
     whole_number(1 if options.workers is None else options.workers, "--workers", 1)
-    if options.volume and model.dimensions == 2:
-        raise ValueError(f"{options.model} was learned on 2-D images: leave out --volume, or learn with it too")
-    options.volume = options.volume or model.dimensions == 3
-    options.channel_axis = model.channel_axis if options.channel_axis is None else options.channel_axis
+    saved = None if options.model is None else loaded(options)
     sources = list_images(options.inputs)
     targets, results = destinations(sources, options.output), []
+    model = saved or Automatic(partial(say, "note"), samples_of(sources, options), workers=options.workers)
     with tqdm(
         total=len(sources), desc="denoising", unit="file", file=sys.stderr, disable=options.quiet, miniters=0
     ) as bar:

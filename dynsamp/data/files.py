@@ -9,7 +9,7 @@ __all__ = ['CACHE_BYTES', 'Stamp', 'FileItem', 'FileImages', 'FileDatabase', 'fi
 import threading
 from bisect import bisect_right
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
@@ -162,12 +162,19 @@ def _units(groups: Sequence[Sequence[ImageFile]], volume: bool) -> list[ImageFil
 
 
 def file_database(
-    clean: PathLike, noisy: PathLike | None, volume: bool, channel_axis: int | None, spacing: Spacing | None
+    clean: PathLike,
+    noisy: PathLike | None,
+    volume: bool,
+    channel_axis: int | None,
+    spacing: Spacing | None,
+    prefer: Collection[str] = CLEAN,  # which array to take from a file of `clean` that holds several
 ) -> FileDatabase:
     "Find, match and order the files, and check from their headers that they make one database."
-    root = existing(clean, "clean")
+    if volume and spacing is not None and len(spacing) != 3:
+        raise ValueError(f"spacing must have three entries for volumes, not be {spacing!r}")
+    root, volume = existing(clean, "clean"), volume or len(spacing or ()) == 3
     partners = {} if noisy is None else match_files(root, existing(noisy, "noisy"))
-    groups = in_series([open_image(path, prefer=CLEAN) for path in partners or find_images(root)])
+    groups = in_series([open_image(path, prefer=prefer) for path in partners or find_images(root)])
     files = _units(groups, volume)
     first, second = FileImages(files, volume, channel_axis), None
     if partners:

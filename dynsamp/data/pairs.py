@@ -7,6 +7,7 @@ __all__ = ['PairSource', 'Pairs']
 
 # %% ../../nbs/source/data/pairs.ipynb #b11a2288
 import copy
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,10 +18,11 @@ import numpy as np
 
 from .files import file_database
 from .items import as_images, check_shape, digest, position, spread
-from .noise import Noisy
-from .survey import Survey, survey_of
+from .noise import Noisy, _checked_seed
+from .recorrupted import Recorrupted, checked_image
+from .survey import Survey, survey_of, survey_of_noisy
 from ..files.pixels import Array, Pixels, Spacing, checked_layout, real_pixels
-from ..files.reading import PathLike
+from ..files.reading import NOISY, PathLike, existing
 
 # %% ../../nbs/source/data/pairs.ipynb #612ca445
 @dataclass(frozen=True)
@@ -101,14 +103,51 @@ class Pairs:
         if (noisy is None) == (add_noise is None):
             raise ValueError("give either the noisy files or add_noise, such as {'gaussian': 0.05}, but not both")
         axis, steps = checked_layout(channel_axis, spacing)
-        if volume and steps is not None and len(steps) != 3:
-            raise ValueError(f"spacing must have three entries for volumes, not be {spacing!r}")
-        found = file_database(clean, noisy, volume or len(steps or ()) == 3, axis, steps)
+        found = file_database(clean, noisy, volume, axis, steps)
         partners = found.noisy or Noisy(found.clean, {} if add_noise is None else add_noise, seed)
         pairs = Pairs(found.clean, partners, channel_axis=found.channel_axis, spacing=found.spacing)
         roots = [Path(root).expanduser().absolute() for root in (clean, noisy) if root is not None]
         pairs._rebuild = partial(Pairs.from_files, *roots, volume=volume, add_noise=add_noise, seed=seed)
         return pairs
+
+    @staticmethod
+    def from_noisy(
+        images: Any,  # a folder, a file, or anything that `Pairs` takes as its noisy images
+        *,
+        volume: bool = False,  # for files, as in `from_files`
+        channel_axis: int | None = None,
+        spacing: Sequence[float] | None = None,
+        seed: int = 0,  # of the added noise
+    ) -> "Pairs":
+        "Pairs from noisy images alone, made on demand by adding noise like each image's own."
+        axis, steps = checked_layout(channel_axis, spacing)
+        if isinstance(images, str | os.PathLike):
+            images = existing(images, "images").absolute()
+            found = file_database(images, None, volume, axis, steps, NOISY)
+            shots, axis, steps = found.clean, found.channel_axis, found.spacing
+        elif volume:
+            raise ValueError("volume is for files: declare an array to be one volume with spacing=(1, 1, 1)")
+        else:
+            shots = as_images(images, "images", axis, steps)  # type: ignore[assignment]
+        if len(shots) == 0:
+            raise ValueError("images is empty: give at least one")
+        targets, inputs = (Recorrupted(shots, side, axis, steps, _checked_seed(seed)) for side in (0, 1))
+        pairs = Pairs(targets, inputs, channel_axis=axis, spacing=steps)
+        pairs._rebuild = partial(Pairs.from_noisy, images, volume=volume, seed=seed)
+        return pairs
+
+    @property
+    def noisy_only(self) -> bool:
+        "Whether these pairs come from `from_noisy`."
+        return isinstance(self._noisy, Recorrupted)
+
+    def original(self, k: int) -> Array:
+        "The noisy image of pair `k`, without any noise that `from_noisy` adds."
+        if not isinstance(self._noisy, Recorrupted):
+            return self[k][1]
+        image = self._noisy.images[self._indices[position(k, len(self))]]
+        checked_image(image, self.name(k), self.channel_axis, self.spacing)
+        return np.array(image, np.float64, order="C")
 
     def __len__(self) -> int:
         return len(self._indices)
@@ -171,12 +210,17 @@ class Pairs:
 
     def survey(self) -> Survey:
         "The intensity scale, from at most 8 pairs. Warns if they seem swapped, identical or unequally scaled."
+        if isinstance(self._noisy, Recorrupted):
+            shots, indices = self._noisy.images, spread(len(self))
+            return survey_of_noisy((k, real_pixels(shots[self._indices[k]], self.name(k))) for k in indices)
         return survey_of((k, self.name(k), *self.source(k).stored()) for k in spread(len(self)))
 
     def __repr__(self) -> str:
         parts = [f"{len(self):,} pair{'s' * (len(self) != 1)}"]
         if (first := self._clean.name(self._indices[0])) is not None:
             parts.append(f"from {first}{' on' * (len(self) != 1)}")
+        if self.noisy_only:
+            parts.append("made from noisy images alone")
         if isinstance(self._noisy, Noisy):
             parts += [f"simulated {key}={value}" for key, value in vars(self._noisy.noise).items() if value]
         parts += [f"{key}={value}" for key in ("channel_axis", "spacing") if (value := getattr(self, key)) is not None]

@@ -114,3 +114,9 @@ def survey_of(pairs: Iterable[tuple[int, str, Pixels, Pixels]]) -> Survey:
     _warn(verdicts)
     black, white = black_and_white(np.concatenate(samples))
     return Survey(white - black, min(ends), max(ends), tuple(indices))
+
+# %% ../../nbs/source/data/survey.ipynb #2e3ff9f3
+def survey_of_noisy(images: Iterable[tuple[int, Pixels]]) -> Survey:
+    "Survey these (index, image)."
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return survey_of((index, "", image, image) for index, image in images)

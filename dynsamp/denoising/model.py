@@ -54,7 +54,17 @@ def checked_weights(weights: Mapping[str, float]) -> tuple[dict[str, float], tup
         raise ValueError("at least one of the weights must be positive, or the result would ignore the image")
     return checked, kinds
 
-# %% ../../nbs/source/denoising/model.ipynb #acbd067d
+# %% ../../nbs/source/denoising/model.ipynb #a3666e16
+POWERS = {"gaussian": (-1, 0), "impulse": (0, 0), "poisson": (-1, 1), "huber_threshold": (1, 0)}
+OF_THE_NOISE = ("usual_noise", "usual_brightness", "follow_noise")  # the fields that format version 1 lacks
+
+
+def brightness_of(image: Array) -> float:
+    "The mean brightness of the photons: each positive value is weighted by itself."
+    positive = np.maximum(image, 0)
+    return float(np.sum(positive**2) / positive.sum()) if positive.any() else 0.0
+
+# %% ../../nbs/source/denoising/model.ipynb #9eedb772
 @dataclass(frozen=True)
 class Model(Denoiser):
     """A total-variation denoiser: it minimises Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f).
@@ -74,6 +84,9 @@ class Model(Denoiser):
     spacing: tuple[float, ...] | None = None  # the size of a pixel along each axis; the finest has width h
     dimensions: int | None = None  # 2 or 3 if the weights were learned on images or on volumes
     intensities: tuple[float, float] | None = None  # the lowest and highest seen while learning
+    usual_noise: float | None = None  # the estimated noise level that the weights are for, in the images' units
+    usual_brightness: float | None = None  # the brightness that they are for; only a Poisson weight needs it
+    follow_noise: bool = False  # whether to scale the weights to each image's own estimated level
     kinds: tuple[type[Fidelity], ...] = field(init=False, repr=False, compare=False)
 
     prior: ClassVar[str] = "tv"
@@ -89,6 +102,9 @@ class Model(Denoiser):
             gamma=number(self.gamma, "gamma"),
             epsilon=number(self.epsilon, "epsilon", zero=True),
             h=None if self.h is None else number(self.h, "h"),
+            usual_brightness=None
+            if self.usual_brightness is None
+            else number(self.usual_brightness, "usual_brightness"),
         )
         self._check_layout()
 
@@ -129,22 +145,30 @@ class Model(Denoiser):
         (target, pixels), tol = real_pair(clean, noisy, "noisy"), number(tol, "tol", below=1)
         threads = thread_count(workers)
         model = self._for(pixels, channel_axis, spacing)
+        model._check_dimensions(pixels)
+        model, factors = model._followed(pixels)
         problem = model.problem(pixels, threads)
         result = by_adjoint(solve(problem, tol), problem.grid.embed(model.scaled(target)), min(30 * tol, 0.03))
         if not result.converged:
             warnings.warn(f"the loss and gradient did not reach tol={tol:g}: raise tol", ConvergenceWarning, 2)
-        return result.loss, dict(zip(self.weights, result.gradient.tolist(), strict=True))
+        return result.loss, dict(zip(self.weights, (factors * result.gradient).tolist(), strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         "Write the model as JSON. An existing file is replaced whole or not at all."
-        write_settings(path, {item.name: getattr(self, item.name) for item in fields(self) if item.init})
+        settings = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
+        if self.usual_noise is None and self.usual_brightness is None:
+            write_settings(path, {key: value for key, value in settings.items() if key not in OF_THE_NOISE})
+        else:
+            write_settings(path, {"prior": self.prior} | settings)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Any:
         "Read a model that `save` wrote: a `Model`, or for learned filters a `FilterModel`, which is not a subclass."
-        prior, settings = read_content(path, MODEL_CLASSES)
+        prior, settings = read_content(path, [cls.prior, *MODEL_CLASSES])
         kind: Any = MODEL_CLASSES.get(prior, cls)
-        check_keys(path, settings, [item.name for item in fields(kind) if item.init])
+        keys = [item.name for item in fields(kind) if item.init]
+        knows_its_noise = any(key in settings for key in OF_THE_NOISE)
+        check_keys(path, settings, [key for key in keys if knows_its_noise or key not in OF_THE_NOISE])
         try:
             return kind(**settings)
         except (TypeError, ValueError) as error:
@@ -174,7 +198,8 @@ class Model(Denoiser):
         self, clean: Array, noisy: Array, accuracy: float, hessian: bool, threads: int = 1, solver: str = "fast"
     ) -> Derivatives:
         "What a learner needs from one checked pair. `accuracy` is relative to the distance from `clean`."
-        problem = replace(self.problem(noisy, threads), caution=0.1)
+        model, factors = self._followed(noisy)
+        problem = replace(model.problem(noisy, threads), caution=0.1)
         target = problem.grid.embed(self.scaled(clean))
         differentiate = by_sensitivities if hessian else by_adjoint
         linear_tol = 30 * accuracy
@@ -184,12 +209,33 @@ class Model(Denoiser):
                 linear_tol = 0.0
         else:
             solution = solve(problem, accuracy, target)
-        return clip_sensitivity(differentiate(solution, target, linear_tol), solution)
+        result = clip_sensitivity(differentiate(solution, target, linear_tol), solution)
+        curvature = None if result.hessian is None else result.hessian * np.outer(factors, factors)
+        return replace(result, gradient=result.gradient * factors, hessian=curvature)
+
+    def held_at(self, image: Array) -> "Model":
+        "The model as it would treat `image`, with no more regard for any noise level."
+        return replace(self._followed(image)[0], follow_noise=False, usual_noise=None, usual_brightness=None)
+
+    def _followed(self, image: Array) -> tuple["Model", Array]:
+        "The model with its weights scaled to one image, and the factors. Without a level to follow they are one."
+        noise = self.noise_ratio(image) if self.follow_noise else None
+        if not noise:
+            return self, np.ones(len(self.weights))
+        brightness = brightness_of(image) / self.usual_brightness if self.usual_brightness else 1.0
+        defaults = {kind.name: POWERS["gaussian"] for kind in self.kinds}
+        powers = [(defaults | POWERS).get(name, (0, 0)) for name in self.weights]
+        factors = np.array([noise**first * (brightness or 1.0) ** second for first, second in powers])
+        weights = {name: weight * factor for (name, weight), factor in zip(self.weights.items(), factors, strict=True)}
+        return replace(self, weights=weights), factors
 
     def _denoised(self, image: Array, tol: float, threads: int, warm_start: bool) -> Array:
         if self._is_stack(image):
             return np.stack([self._denoised(item, tol, threads, warm_start) for item in image])
-        problem = self.problem(image, threads)
+        self._check_dimensions(image)
+        if self._is_noiseless(image):
+            return image.copy()
+        problem = self._followed(image)[0].problem(image, threads)
         solution = solve(problem, tol) if warm_start else semismooth_newton(problem, tol)
         if not solution.converged:
             message = f"denoising stopped at a relative error of up to {solution.error:.1e}, above tol={tol:g}"

@@ -10,7 +10,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -108,6 +108,8 @@ class FilterModel(Denoiser):
     spacing: tuple[float, ...] | None = None  # of the images that it was learned on
     dimensions: int = 2
     intensities: tuple[float, float] | None = None
+    usual_noise: float | None = None  # as for `Model`: what the estimator makes of `noise_level`, in the images' units
+    follow_noise: bool = False
 
     prior: ClassVar[str] = "filters"
     file_tol: ClassVar[None] = None  # the default of `dynsamp denoise --tol`
@@ -148,7 +150,7 @@ class FilterModel(Denoiser):
         items = pixels if model._is_stack(pixels) else pixels[None]
         model._check_suits(items[0], self.spacing)
         self._warn_if_foreign(pixels, model)
-        results = [model.unscaled(model._denoised(model.scaled(item), tol, threads)) for item in items]
+        results = [model._followed(item, tol, threads) for item in items]
         return np.stack(results) if items is pixels else results[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -159,6 +161,18 @@ class FilterModel(Denoiser):
         "A `scaled` image as the energy sees it: less its mean, with its channels rotated, and in noise levels."
         centred = pixels - pixels.mean(axis=tuple(range(1, pixels.ndim)), keepdims=True)
         return np.asarray(np.einsum("ij,j...->i...", self.colours.astype(float) / self.noise_level, centred))
+
+    def held_at(self, image: Floats) -> "FilterModel":
+        "The model as it would treat `image`, with no more regard for any noise level."
+        ratio = (self.noise_ratio(image) if self.follow_noise else None) or 1.0
+        return replace(self, noise_level=ratio * self.noise_level, follow_noise=False, usual_noise=None)
+
+    def _followed(self, image: Floats, tol: float | None, threads: int) -> Floats:
+        "One image denoised, at its own noise level if the model follows that."
+        if self._is_noiseless(image):
+            return image.copy()
+        model = self.held_at(image) if self.follow_noise else self
+        return self.unscaled(model._denoised(self.scaled(image), tol, threads))
 
     def _denoised(self, pixels: Floats, tol: float | None, threads: int) -> Floats:
         if len(pixels) != len(self.colours):  # a grey model takes each channel alone
@@ -228,7 +242,12 @@ class FilterModel(Denoiser):
     def __repr__(self) -> str:
         kind = "images" if self.dimensions == 2 else "volumes"
         channels = f" of {len(self.colours)} channels" if len(self.colours) > 1 else ""
-        return f"<learned filters for {kind}{channels}, at a noise level of {self.noise_level * self.data_range:.3g}>"
+        level = (
+            "each one's own noise level"
+            if self.follow_noise
+            else f"a noise level of {self.noise_level * self.data_range:.3g}"
+        )
+        return f"<learned filters for {kind}{channels}, at {level}>"
 
 
 MODEL_CLASSES[FilterModel.prior] = FilterModel

@@ -26,6 +26,14 @@ def transfer(length: int, step: float) -> Array:
     return np.asarray(np.einsum("wt,tk->wk", kernels / kernels.sum(axis=1, keepdims=True), waves))
 
 
+def blurred(pixels: Array, width: float, spacing: Sequence[float] | None = None) -> Array:
+    "A Gaussian blur of an image whose channels come first."
+    from scipy.ndimage import gaussian_filter
+
+    steps = np.array(spacing or [1.0] * (pixels.ndim - 1))
+    return np.asarray(gaussian_filter(pixels, [0, *(width * steps.min() / steps)]))
+
+
 def blur_errors(clean: Array, noisy: Array, spacing: Sequence[float] | None = None) -> Array:
     "The mean squared error of the blurred image at each of `WIDTHS`. The channels come first."
     from scipy.fft import dctn

@@ -21,7 +21,8 @@ from ..denoising.grid import Array
 from ..files.atomic import atomic_write
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #a3d82199
-IMPLIED = {"prior": "tv", "stop": "interval", "solver": "fast"}  # the settings of a checkpoint that does not name them
+# The settings of a checkpoint that does not name them
+IMPLIED = {"prior": "tv", "stop": "interval", "solver": "fast", "follow_noise": False}
 
 
 def _unpacked(line: bytes) -> dict[str, Array] | None:

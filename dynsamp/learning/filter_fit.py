@@ -62,12 +62,13 @@ class FilterFit(Fit):
             "gains": {name: gain._asdict() for name, gain in self.gains.items()},
             "lead": self.lead._asdict(),
             "data_range": self.model.data_range,
+            **self._of_the_noise(),
             "history": [vars(step) | {"gain": gain} for step, gain in zip(self.history, self.curve, strict=True)],
         }
 
     def _tables(self) -> list[tuple[list[str], list[list[str]]]]:
         rows = [[LABELS[name], f"{g.mean:.2f} dB", f"{g.low:.2f} to {g.high:.2f}"] for name, g in self.gains.items()]
-        return [(["denoiser", "gain", "95% interval"], rows)]
+        return [(["denoiser", "gain" if self.estimated_gain is None else "estimated gain", "95% interval"], rows)]
 
     def _notes(self) -> list[str]:
         rival = LABELS[max(("tv", "blur"), key=lambda name: self.gains[name].mean)]
@@ -78,6 +79,7 @@ class FilterFit(Fit):
             self.comparison,
             f"The filters {verb} the {rival} by {mean:.2f} dB ({low:.2f} to {high:.2f}).",
             self.advice,
+            *self._noise_notes(),
             f"Learning used {self.solves // 2} patches from {self.pairs_used} of {self.population} pairs.",
             f"{'Converged' if self.converged else 'NOT CONVERGED'}: {self.message}.",
         ]

@@ -43,7 +43,13 @@ def html_table(header: list[str], rows: list[list[str]]) -> str:
     cells += [[f"<td style='text-align:left'>{escape(text)}</td>" for text in row] for row in rows]
     return "<table style='margin-bottom:0.7em'>" + "".join(f"<tr>{''.join(row)}</tr>" for row in cells) + "</table>"
 
-# %% ../../nbs/source/learning/fit.ipynb #725dcd7a
+# %% ../../nbs/source/learning/fit.ipynb #316c892c
+ESTIMATED = (
+    "There were no clean images. The estimated gain is {:.1f} dB, and can be some decibels off: look at what was "
+    "removed. The intervals leave out the error of the noise estimate."
+)
+
+# %% ../../nbs/source/learning/fit.ipynb #59354d68
 @dataclass(frozen=True, repr=False)
 class Fit:
     "Learned weights, how sure they are, and what they cost."
@@ -60,6 +66,7 @@ class Fit:
     ranking: list[Candidate] = field(default_factory=list)  # with noise="auto": best first
     comparison: str = ""  # with noise="auto": on which pairs the candidates were ranked
     advice: str = ""  # when a tuned blur does better
+    estimated_gain: float | None = None  # in decibels, if there were no clean images
 
     plotter: ClassVar[Callable[["Fit"], "Figure"]]  # set by `import dynsamp`
 
@@ -88,7 +95,19 @@ class Fit:
             "comparison": self.comparison,
             "prior": self.model.prior,
             "advice": self.advice,
+            **self._of_the_noise(),
         }
+
+    def _of_the_noise(self) -> dict[str, Any]:
+        level = {name: getattr(self.model, name) for name in ("follow_noise", "usual_noise")}
+        return level | {"estimated_gain": self.estimated_gain}
+
+    def _noise_notes(self) -> list[str]:
+        notes = [] if self.estimated_gain is None else [ESTIMATED.format(self.estimated_gain)]
+        if self.model.follow_noise:
+            level = f"{self.model.usual_noise:.3g}"
+            notes.append(f"The model is for a noise level of {level}, and scales itself to each image's own.")
+        return notes
 
     def _tables(self) -> list[tuple[list[str], list[list[str]]]]:
         rows = [[name, f"{self.weights[name]:.5g}", f"{a:.5g} to {b:.5g}"] for name, (a, b) in self.intervals.items()]
@@ -104,7 +123,7 @@ class Fit:
         return tables
 
     def _notes(self) -> list[str]:
-        notes = [note for note in (self.comparison, self.advice) if note]
+        notes = [note for note in (self.comparison, self.advice) if note] + self._noise_notes()
         if weight := self.model.skimage_weight:
             image = "image" if self.model.data_range == 1 else f"image / {self.model.data_range:.6g}"
             notes.append(f"In scikit-image: denoise_tv_chambolle({image}, weight={weight:.4g}).")

@@ -32,7 +32,8 @@ from .intervals import Estimate, StepRuleWithIntervals, StoppingRule
 from .learn_filters import learn_filters
 from .newton import dynamic_newton
 from .progress import Progress
-from .selection import CANDIDATES, decibels, kept_aside, trial, winner
+from .scores import estimated_gain
+from .selection import CANDIDATES, TIE, TRIAL_GAIN, decibels, kept_aside, trial, winner
 from .setup import Setup
 from .space import Space
 from .start import first_weights
@@ -88,8 +89,17 @@ def compare(setup: Setup, seed: int) -> tuple[list[Candidate], str]:
     for noise in CANDIDATES:
         if "poisson" not in noise or could_be_counts:
             oracle, space = setup.oracle(fidelities(noise), TRIAL_ACCURACY)
-            weights, loss = trial(oracle, first_weights(space, list(oracle.model.weights)), space, aside, seed)
+            weights, loss = trial(
+                oracle,
+                first_weights(space, list(oracle.model.weights)),
+                space,
+                aside,
+                seed,
+                TRIAL_GAIN * loss_scale(setup.pairs),
+            )
             candidates.append(Candidate(noise, named(oracle, weights), decibels(loss, volume)))
+    if setup.pairs.noisy_only:
+        sentence += " Their PSNRs are against noisy targets, so only their order counts."
     return candidates, sentence
 
 
@@ -144,6 +154,11 @@ def refuse_tv_settings(arguments: dict[str, Any]) -> None:
             raise ValueError(f"{name} is a setting of total variation: leave it out when learning filters")
 
 
+def loss_scale(pairs: Pairs) -> float:
+    "About the share of the loss that is the denoiser's error. The noise in a recorrupted target is the rest."
+    return 0.04 if pairs.noisy_only else 1.0
+
+
 def announced(fit: Fit) -> Fit:
     "The fit, after a warning if it did not converge."
     if not fit.converged:
@@ -156,6 +171,7 @@ def learn(
     noise: Noise = "gaussian",
     *,
     prior: str = "tv",
+    follow_noise: bool | None = None,
     method: str = "dynamic-newton",
     stop: str = "interval",
     solver: str = "fast",
@@ -182,13 +198,16 @@ def learn(
     Parameters
     ----------
     pairs
-        The database. Only the pairs that are sampled are read.
+        The database. Only the pairs that are sampled are read. `Pairs.from_noisy` makes one without clean images.
     noise
         "gaussian", "impulse", "poisson", "huber", a `Fidelity` class, a tuple of those for their sum, or "auto".
     prior
         "tv" learns the weights of total variation. "filters" learns a filter bank and its penalties, which takes
         some seconds and usually denoises far better. It has the Gaussian fidelity and one learner, so it takes none of
         `noise`, `method`, `stop`, `solver`, `rtol`, `initial_sample`, `start`, `gamma`, `epsilon`, `h` and `boundary`.
+    follow_noise
+        Whether the model scales itself to each image's own estimated noise level. By default it does for
+        `Pairs.from_noisy`, and for filters if a trial on data kept aside shows that it helps.
     method
         "dynamic-newton", whose cost does not grow with the database; "dynamic-bfgs", the paper's Algorithm 1;
         or "full-bfgs", which solves every pair at every step.
@@ -244,11 +263,18 @@ def learn(
     size = first_size(method, initial_sample, len(pairs))
     settings = {"gamma": gamma, "epsilon": epsilon, "h": h, "boundary": boundary, "data_range": data_range}
     setup = Setup(pairs, settings, workers, as_executor(executor), Progress(progress), solver)
+    follow_noise = setup.follow(follow_noise, prior)
 
     if checkpoint is not None:
-        run = {"noise": [kind.name for kind in kinds] or "auto", "method": method, "rtol": rtol, "seed": seed}
+        run: dict[str, Any] = {
+            "noise": [kind.name for kind in kinds] or "auto",
+            "method": method,
+            "rtol": rtol,
+            "seed": seed,
+        }
         run |= {
             "prior": prior,
+            "follow_noise": follow_noise,
             "theta": theta,
             "initial_sample": size,
             "start": np.asarray(start).tolist(),
@@ -260,9 +286,9 @@ def learn(
 
     with closing(setup.progress):
         if prior == "filters":
-            return announced(learn_filters(setup, seed, theta, max_iterations, learn))
+            return announced(learn_filters(setup, seed, theta, max_iterations, learn, follow_noise))
         candidates, comparison = ([], "") if kinds else compare(setup, seed)
-        chosen = winner(candidates) if candidates else None
+        chosen = winner(candidates, TIE * loss_scale(pairs)) if candidates else None
         accuracy = min(rtol, LOOSEST) / (NEWTON_DIVISOR if method == "dynamic-newton" else BFGS_DIVISOR)
         slack = min(rtol, LOOSEST) / SLACK_DIVISOR
         step_tol = rtol / STEP_DIVISOR if stop == "step" else None
@@ -280,7 +306,9 @@ def learn(
             outcome = dynamic_bfgs(oracle, first, rule, rng, size, theta, max_iterations)
 
     ranking = sorted(candidates, key=lambda candidate: -candidate.psnr)
-    advice = blur_advice(oracle, outcome.history[-1].weights)
-    return announced(
-        replace(as_fit(outcome, method, setup, space), ranking=ranking, comparison=comparison, advice=advice)
-    )
+    fit = replace(as_fit(outcome, method, setup, space), ranking=ranking, comparison=comparison)
+    if pairs.noisy_only:
+        gain = estimated_gain(fit.model, pairs, workers)
+        model = replace(fit.model, follow_noise=fit.model.follow_noise and bool(follow_noise))
+        return announced(replace(fit, model=model, estimated_gain=gain))
+    return announced(replace(fit, advice=blur_advice(oracle, outcome.history[-1].weights)))

@@ -8,20 +8,22 @@ __all__ = []
 # %% ../../nbs/source/learning/learn_filters.ipynb #213c446b
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from dynsamp.data.pairs import Pairs
+from dynsamp.denoising.denoiser import FOREIGN_NOISE
 from dynsamp.denoising.grid import Array
 from dynsamp.filters.model import FilterModel
 from dynsamp.filters.parameters import Parameters
-from dynsamp.learning.blur import blur_errors
+from dynsamp.learning.blur import WIDTHS, blur_errors, blurred
 from dynsamp.learning.descent import Round, Run, stopped_improving, take_round
 from dynsamp.learning.evaluator import PatchEvaluator
 from dynsamp.learning.filter_fit import FilterFit, Gain
@@ -29,9 +31,11 @@ from dynsamp.learning.fit import Fit, Step
 from dynsamp.learning.patches import PATCH, PIECE, Patches, Region, split
 from dynsamp.learning.setup import Setup
 
-# %% ../../nbs/source/learning/learn_filters.ipynb #e9baff76
+# %% ../../nbs/source/learning/learn_filters.ipynb #a536395e
 WATCHED = 3 * 2**14  # the pixels kept aside that are denoised after every round
 FLOOR_SHARE = 0.3  # of the first mean squared error, added to each patch's before the logarithm
+NOISY_FLOOR = 100.0  # in its place with noisy targets: so large that the loss is the squared error, as they need
+NOISY_ROUNDS = 18  # the fewest with noisy targets, which teach slowly and whose estimated gain misses the progress
 ROUND = 2**18  # pixels in the patches of a round; fewer if there are more than three channels
 SHORTEST_ROUND = 64  # patches
 
@@ -46,10 +50,11 @@ def gains_of(errors: Any, regions: list[Region], noise_level: float) -> Array:
 class Training:
     "The patches, the parameters and the yardstick for one database."
 
-    def __init__(self, setup: Setup, seed: int) -> None:
+    def __init__(self, setup: Setup, seed: int, follow_noise: bool = False) -> None:
         self.setup = setup
+        self.layout = replace(setup.model, follow_noise=follow_noise)
         self.rng = np.random.default_rng(seed)
-        self.data = split(setup.pairs, setup.model, self.rng)
+        self.data = split(setup.pairs, self.layout, self.rng)
         self.patches = Patches(self.data.pieces, seed, setup.model.spacing)
         dimensions = self.patches.dimensions
         self.parameters = Parameters(self.patches.noise_in_responses(), dimensions)
@@ -72,7 +77,12 @@ class Training:
 
     def errors(self, model: FilterModel, regions: list[Region]) -> list[float]:
         "The mean squared error on each region."
-        return [np.mean((model._denoised(r.pixels[1], None, 1) - r.pixels[0]) ** 2) for r in regions]
+        return [region.error(lambda pixels: model._denoised(pixels, None, 1)) for region in regions]
+
+    def final(self, vector: Array) -> FilterModel:
+        "The model with these parameters, for the user's images."
+        names = ("data_range", "channel_axis", "spacing", "intensities", "usual_noise", "follow_noise")
+        return replace(self.model(vector), **{name: getattr(self.layout, name) for name in names})
 
     def gain(self, vector: Array) -> float:
         "The mean gain on the watched part of the data kept aside."
@@ -82,28 +92,60 @@ class Training:
     def oracle(self, pool: Executor) -> PatchEvaluator:
         "The oracle, whose floor suits these data."
         sample = [piece.crop(PATCH[self.patches.dimensions], self.rng) for piece in self.some_pieces(32)]
-        error = np.mean(self.errors(self.model(self.start), sample)) / self.patches.noise_level**2
-        return PatchEvaluator(
-            self.patches, self.parameters, FLOOR_SHARE * float(error) + 1e-4, pool, self.setup.progress
-        )
+        floor = NOISY_FLOOR
+        if not self.setup.pairs.noisy_only:
+            error = np.mean(self.errors(self.model(self.start), sample)) / self.patches.noise_level**2
+            floor = FLOOR_SHARE * float(error) + 1e-4
+        return PatchEvaluator(self.patches, self.parameters, floor, pool, self.setup.progress)
+
+    def has_settled(self, run: Run) -> bool:
+        "Whether to stop."
+        fewest = NOISY_ROUNDS if self.setup.pairs.noisy_only else 0
+        return len(run.rounds) >= fewest and stopped_improving(run.gains)
+
+    def briefly(self, rounds: int, pool: Executor) -> Array:
+        "The parameters after a fixed number of rounds."
+        blocks, oracle = self.parameters.blocks(), self.oracle(pool)
+        run = Run.start(self.start, blocks)
+        for _ in range(rounds):
+            self.setup.progress.expect(run.steps_for(self.round) * run.size, {})
+            take_round(oracle, run, blocks, lambda vector: 0.0, self.round)
+        return run.average
 
     def some_pieces(self, count: int) -> list[Region]:
         "This many of the pieces to learn on, each as often as any other."
         return [self.data.pieces[k] for k in np.resize(self.rng.permutation(len(self.data.pieces)), count)]
 
+# %% ../../nbs/source/learning/learn_filters.ipynb #7ecb6411
+TRIAL_ROUNDS, WORTH_FOLLOWING = 2, 0.1  # the second in decibels
+
+
+def following_helps(plain: Training, seed: int, pool: Executor) -> bool:
+    "Whether filters that follow the noise do better on the data kept aside."
+    levels = [np.std(region.pixels[1] - region.pixels[0]) for region in plain.data.pieces + plain.data.aside]
+    low, high = np.quantile(levels, [0.1, 0.9])
+    if high < FOREIGN_NOISE * low or plain.layout.usual_noise is None:
+        return False
+    without, following = (
+        trial.gain(trial.briefly(TRIAL_ROUNDS, pool))
+        for trial in (Training(plain.setup, seed, follow_noise) for follow_noise in (False, True))
+    )
+    return following > without + WORTH_FOLLOWING
+
 # %% ../../nbs/source/learning/learn_filters.ipynb #119bc874
 def rival_errors(training: Training, learn_tv: Callable[..., Fit]) -> tuple[dict[str, list[float]], bool]:
     "The errors of total variation and of a blur on the regions kept aside, and whether the former converged."
-    layout, aside = training.setup.model, [region.pixels for region in training.data.aside]
+    layout, aside = training.layout, training.data.aside
     pieces = training.some_pieces(min(16, len(training.data.pieces)))
-    crops = [piece.crop(PIECE[training.patches.dimensions], training.rng).pixels for piece in pieces]
+    crops = [piece.crop(PIECE[training.patches.dimensions], training.rng).pair(training.rng) for piece in pieces]
     pairs = Pairs([crop[0] for crop in crops], [crop[1] for crop in crops], channel_axis=0, spacing=layout.spacing)
     workers = training.setup.workers
     with warnings.catch_warnings(action="ignore"):  # the data have had their warnings
         tv = learn_tv(pairs, h=layout.h, data_range=1.0, rtol=0.1, workers=workers)
-        by_tv = [np.mean((tv.model.denoise(noisy, 1e-3, workers=workers) - clean) ** 2) for clean, noisy in aside]
-    width = np.argmin(sum(blur_errors(clean, noisy, layout.spacing) for clean, noisy in crops))
-    by_blur = [blur_errors(clean, noisy, layout.spacing)[width] for clean, noisy in aside]
+        model = replace(tv.model, usual_noise=None)
+        by_tv = [region.error(partial(model.denoise, tol=1e-3, workers=workers)) for region in aside]
+    width = WIDTHS[np.argmin(sum(blur_errors(clean, noisy, layout.spacing) for clean, noisy in crops))]
+    by_blur = [region.error(partial(blurred, width=width, spacing=layout.spacing)) for region in aside]
     return {"tv": by_tv, "blur": by_blur}, tv.converged
 
 # %% ../../nbs/source/learning/learn_filters.ipynb #5cd84cf8
@@ -111,7 +153,13 @@ FEW = 1e-3  # of the samples
 
 
 def warn_of_ruined_pixels(regions: list[Region]) -> None:
-    "Warn if a few samples hold most of the squared difference between clean and noisy."
+    "Warn if a few samples hold most of the squared difference between clean and noisy, or look ruined."
+    if regions[0].noise:
+        share, name = max((region.noise.ruined, region.name) for region in regions if region.noise)
+        if share > FEW:
+            message = f"{share:.1%} of {name} looks like hot pixels or salt and pepper, which filters do not remove"
+            warnings.warn(f'{message}: use total variation with noise="huber" (--noise huber)', stacklevel=4)
+        return
     by_region = [np.ravel(region.pixels[1] - region.pixels[0]) ** 2 for region in regions]
     squares = np.concatenate(by_region)
     count = math.ceil(FEW * squares.size)
@@ -144,19 +192,35 @@ def restore(run: Run, oracle: PatchEvaluator, state: dict[str, Any]) -> None:
     oracle.solves, oracle.unconverged = run.rounds[-1].solves, int(state["unconverged"])
 
 # %% ../../nbs/source/learning/learn_filters.ipynb #741258e4
-def learn_filters(setup: Setup, seed: int, theta: float, most_rounds: int, learn_tv: Callable[..., Fit]) -> FilterFit:
-    "Learn until the data kept aside stop improving, or for `most_rounds`."
-    training = Training(setup, seed)
-    warn_of_ruined_pixels(training.data.pieces + training.data.aside)
-    blocks, progress = training.parameters.blocks(), setup.progress
-    run = Run.start(training.start, blocks)
-    progress.unit, progress.units = "patch", "patches"
+@contextmanager
+def patch_workers(setup: Setup) -> Iterator[Executor]:
+    "The executor that solves the patches."
+    setup.progress.unit, setup.progress.units = "patch", "patches"
     workers = nullcontext(setup.executor) if setup.executor else ThreadPoolExecutor(setup.workers)
     with workers as pool, threadpool_limits(1, "blas"):  # or its threads spin between the optimiser's small steps
-        oracle = training.oracle(pool)
+        yield pool
+
+
+def learn_filters(
+    setup: Setup,
+    seed: int,
+    theta: float,
+    most_rounds: int,
+    learn_tv: Callable[..., Fit],
+    follow_noise: bool | None = False,
+) -> FilterFit:
+    "Learn until the data kept aside stop improving, or for `most_rounds`."
+    training = Training(setup, seed, bool(follow_noise))
+    warn_of_ruined_pixels(training.data.pieces + training.data.aside)
+    progress = setup.progress
+    with patch_workers(setup) as pool:
+        if follow_noise is None and following_helps(training, seed, pool):
+            training = Training(setup, seed, follow_noise=True)
+        blocks, oracle = training.parameters.blocks(), training.oracle(pool)
+        run = Run.start(training.start, blocks)
         if setup.journal.state:
             restore(run, oracle, setup.journal.state)
-        while len(run.rounds) < most_rounds and not stopped_improving(run.gains):
+        while len(run.rounds) < most_rounds and not training.has_settled(run):
             gain = run.rounds[-1].gain if run.rounds else 0.0
             progress.expect(run.steps_for(training.round) * run.size, {"gain in dB": round(gain, 2)})
             take_round(oracle, run, blocks, training.gain, training.round, theta)
@@ -166,8 +230,10 @@ def learn_filters(setup: Setup, seed: int, theta: float, most_rounds: int, learn
 
 def as_filter_fit(training: Training, run: Run, unconverged: int, learn_tv: Callable[..., Fit]) -> FilterFit:
     "The best model of the run, beside its rivals."
-    model, aside = training.model(run.best), training.data.aside
-    settled = stopped_improving(run.gains)
+    # An estimated gain is too rough to choose between rounds
+    chosen = run.average if training.setup.pairs.noisy_only else run.best
+    model, aside = training.model(chosen), training.data.aside
+    settled = training.has_settled(run)
     errors, tv_converged = rival_errors(training, learn_tv)
     errors = {"filters": training.errors(model, aside)} | errors
     gains = {name: gains_of(values, aside, model.noise_level) for name, values in errors.items()}
@@ -182,11 +248,8 @@ def as_filter_fit(training: Training, run: Run, unconverged: int, learn_tv: Call
         message = "max_iterations ran out before the gain on the data kept aside had settled: raise it"
     if unconverged:
         message = f"{unconverged} patches were not solved to the accuracy needed; otherwise {message}"
-    layout = training.setup.model
     return FilterFit(
-        model=replace(
-            model, **{key: getattr(layout, key) for key in ("data_range", "channel_axis", "spacing", "intensities")}
-        ),
+        model=training.final(chosen),
         intervals={},
         converged=settled and not unconverged,
         message=message,
@@ -197,6 +260,7 @@ def as_filter_fit(training: Training, run: Run, unconverged: int, learn_tv: Call
         population=len(training.setup.pairs),
         comparison=comparison,
         advice=advice if lead.mean < 0 else "",
+        estimated_gain=float(gains["filters"].mean()) if training.setup.pairs.noisy_only else None,
         gains={name: Gain.of(values) for name, values in gains.items()},
         lead=lead,
         curve=run.gains,

@@ -7,16 +7,20 @@ __all__ = []
 
 # %% ../../nbs/source/learning/patches.ipynb #2a38f93f
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from dynsamp.data.pairs import Pairs
+from dynsamp.data.recorrupted import ALPHA, added_noise, more_noise, recorrupted
 from dynsamp.denoising.denoiser import Denoiser
 from dynsamp.filters.bank import Bank, cosine_filters, layout_of
 from dynsamp.filters.products import Floats
+from dynsamp.learning.risk import estimated_error
+from dynsamp.noise.estimate import NoiseEstimate
+from dynsamp.noise.measure import noise_of
 
 # %% ../../nbs/source/learning/patches.ipynb #750690db
 # Shapes, by the number of dimensions
@@ -41,7 +45,24 @@ class Region:
     "A part of one pair."
 
     name: str
-    pixels: Floats  # the clean and the noisy image, stacked
+    pixels: Floats  # the clean and the noisy image, stacked; or with `noise`, the noisy image without and with more
+    ratio: float = 1.0  # by which the pixels were divided, to bring their noise to the usual level
+    noise: NoiseEstimate | None = None  # of the undivided image, if there is no clean one
+
+    def error(self, denoise: Callable[[Floats], Floats]) -> float:
+        "The mean squared error of `denoise` here; an estimate if there is no clean image."
+        first, second = self.pixels
+        if self.noise is None:
+            return float(np.mean((denoise(second) - first) ** 2))
+        return estimated_error(denoise, first, second - first)
+
+    def pair(self, rng: np.random.Generator) -> Floats:
+        "A target and an input. Without a clean image they are fresh each time, and shrunk to undo the added noise."
+        if self.noise is None:
+            return self.pixels
+        f, noisier = self.pixels
+        z = added_noise(self.noise, f * self.ratio, rng) / self.ratio * (noisier != f)
+        return np.stack(recorrupted(f, z)) / math.hypot(1, ALPHA)
 
     @property
     def has_noise(self) -> bool:
@@ -53,15 +74,19 @@ class Region:
         for _ in range(20):
             corner = [rng.integers(max(n - size, 0) + 1) for n, size in zip(self.pixels.shape[2:], shape, strict=True)]
             window = [slice(k, k + size) for k, size in zip(corner, shape, strict=True)]
-            part = Region(self.name, self.pixels[:, :, *window])
+            part = replace(self, pixels=self.pixels[:, :, *window])
             if part.has_noise:
                 break
         return part
 
+    def middle(self, shape: tuple[int, ...]) -> "Region":
+        "A copy of the middle, in at most this shape."
+        return replace(self, pixels=self.pixels[:, :, *middle(self.pixels.shape[2:], shape)].copy())
+
     def parts(self, count: int) -> list["Region"]:
         "The region cut into this many, if it is long enough."
         parts = np.array_split(self.pixels, min(count, self.pixels.shape[self.longest]), self.longest)
-        return [Region(f"{self.name} {number}", part) for number, part in enumerate(parts, 1)]
+        return [replace(self, name=f"{self.name} {number}", pixels=part) for number, part in enumerate(parts, 1)]
 
     @property
     def longest(self) -> int:
@@ -79,7 +104,8 @@ def cut_band(pair: Region) -> tuple[list[Region], Region]:
         )
     width = max(length // 12, min(20, length // 4))
     before, band, after = np.split(pair.pixels, [(length - width) // 2, (length + width) // 2], pair.longest)
-    return [Region(pair.name, before), Region(pair.name, after)], Region(f"{pair.name}, middle band", band)
+    sides = [replace(pair, pixels=before), replace(pair, pixels=after)]
+    return sides, replace(pair, name=f"{pair.name}, middle band", pixels=band)
 
 
 @dataclass
@@ -93,20 +119,35 @@ class Split:
     example: Region  # the middle of one pair, for pictures
 
 
+def read(pairs: Pairs, k: int, layout: Denoiser, rng: np.random.Generator) -> Region:
+    "The whole of one pair; at the usual noise level, if `layout` follows the noise."
+    noise = None
+    if pairs.noisy_only:
+        noisy = pairs.original(k)
+        noise = noise_of(layout.scaled(noisy))
+        f, z = more_noise(layout.scaled(noisy), rng)
+        pixels = np.stack([f, f + z])
+    else:
+        clean, noisy = pairs[k]
+        pixels = np.stack([layout.scaled(clean), layout.scaled(noisy)])
+    ratio = (layout.noise_ratio(noisy) if layout.follow_noise else None) or 1.0
+    return Region(pairs.name(k), pixels / ratio, ratio, noise)
+
+
 def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator) -> Split:
     "Read some of the pairs, at random."
-    first = layout.scaled(pairs[0][0])
+    first = layout.scaled(pairs.original(0))
     dimensions, whole = first.ndim - 1, len(pairs) >= WHOLE_PAIRS
     count = min(len(pairs), MOST_PAIRS, max(FEWEST_PAIRS, READING // first.size))
     spared = min(12, max(FEWEST_REGIONS, count // 6)) if whole else 0
     chosen = rng.choice(len(pairs), min(len(pairs), count + spared), replace=False).tolist()
     pieces, aside = [], []
     for place, k in enumerate(chosen):
-        pair = Region(pairs.name(k), np.stack([layout.scaled(image) for image in pairs[k]]))
+        pair = read(pairs, k, layout, rng)
         if pair.pixels.ndim != first.ndim + 1 or len(pair.pixels[0]) != len(first):
             raise ValueError(f"{pair.name} has other channels or dimensions than {pairs.name(0)}: all must be alike")
         if place == 0:
-            example = Region(pair.name, pair.pixels[:, :, *middle(pair.pixels.shape[2:], REGION[dimensions])].copy())
+            example = pair.middle(REGION[dimensions])
         if place < spared:
             sides, kept = [], [pair]
         elif whole:
@@ -116,11 +157,12 @@ def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator) -> Split:
             kept = [band] if count >= FEWEST_REGIONS else band.parts(6 // count)
         for side in sides:
             pieces += held(side, POOL // (count * len(sides)), rng)
-        aside += [Region(region.name, region.crop(REGION[dimensions], rng).pixels.copy()) for region in kept]
+        aside += [replace(region, pixels=region.crop(REGION[dimensions], rng).pixels.copy()) for region in kept]
     pieces, aside = ([region for region in regions if region.has_noise] for regions in (pieces, aside))
     if not pieces or not aside:
         where = "the data kept aside" if pieces else "the pairs read"
-        raise ValueError(f"clean and noisy are identical in {where}, so there is nothing to learn from them")
+        cause = "no noise can be detected" if pairs.noisy_only else "clean and noisy are identical"
+        raise ValueError(f"{cause} in {where}, so there is nothing to learn from them")
     if len(aside) == 1:  # an interval needs two
         aside = aside[0].parts(2)
     if whole:
@@ -136,12 +178,13 @@ def held(side: Region, allowance: int, rng: np.random.Generator) -> list[Region]
     if side.pixels[0].size > allowance:
         count = max(1, allowance // side.crop(shape, rng).pixels[0].size)
         chosen = [side.crop(shape, rng) for _ in range(count)]
-    return [Region(piece.name, piece.pixels.copy()) for piece in chosen]
+    return [replace(piece, pixels=piece.pixels.copy()) for piece in chosen]
 
 # %% ../../nbs/source/learning/patches.ipynb #ed841ef4
 # The share of the patches that get each; tuned by cross-validation on the training images of four sets
 STRIPED, LINED, AMPLIFIED = 0.2, 0.15, 0.03
 AMPLIFICATION = 4.0  # at most
+MARGIN = 1.06  # for the error of an estimated noise level, which must not pass for detail
 
 
 def coordinate(shape: tuple[int, ...], direction: Floats, rng: np.random.Generator) -> Floats:
@@ -184,25 +227,35 @@ class Patches:
         if not self.noise_level > 1e-9:
             raise ValueError("clean and noisy do not differ by any noise, so there is nothing to learn")
         self.colours = principal_colours(pieces)
-        self.pieces = []
-        for piece in pieces:
-            centred = piece.pixels - piece.pixels[1].mean(axes, keepdims=True)
-            rotated = np.einsum("ij,pj...->pi...", self.colours / self.noise_level, centred)
-            self.pieces.append(Region(piece.name, rotated.astype(np.float32)))
+        self.pieces = [Region(piece.name, self.normalised(piece.pixels)) for piece in pieces]
+        self.originals = pieces if pieces[0].noise else None
         self.detail = roughness((piece.pixels[0, 0] for piece in self.pieces), -1, 2)
+        if self.originals:
+            of_noise = roughness((piece.pixels[1, 0] - piece.pixels[0, 0] for piece in self.pieces), -1, 2)
+            self.detail = math.sqrt(max(self.detail**2 - (MARGIN * of_noise) ** 2, 0))
         down, across = (roughness((p.pixels[1] - p.pixels[0] for p in self.pieces), axis, 1) for axis in (-2, -1))
         square = spacing is None or math.isclose(*spacing[-2:], rel_tol=0.05)
         self.transposable = square and abs(down - across) < 0.1 * max(down, across)
 
+    def normalised(self, pair: Floats) -> Floats:
+        "Two stacked images less the second's mean, with their channels rotated, and in noise levels."
+        centred = pair - pair[1].mean(tuple(range(-self.dimensions, 0)), keepdims=True)
+        return np.asarray(np.einsum("ij,pj...->pi...", self.colours / self.noise_level, centred), np.float32)
+
     def __getitem__(self, k: int) -> Floats:
-        "The clean and the noisy patch, stacked."
+        "The target and the noisy patch, stacked."
         rng = np.random.default_rng([self.seed, k])
-        piece = self.pieces[rng.integers(len(self.pieces))]
+        number = rng.integers(len(self.pieces))
+        piece = self.pieces[number]
+        if self.originals:
+            piece = Region(
+                piece.name, self.normalised(self.originals[number].crop(PATCH[self.dimensions], rng).pair(rng))
+            )
         if self.transposable and rng.random() < 0.5:
             piece = Region(piece.name, piece.pixels.swapaxes(-1, -2))
         flipped = tuple(2 + axis for axis in range(self.dimensions) if rng.random() < 0.5)
         patch = np.flip(piece.crop(PATCH[self.dimensions], rng).pixels, flipped).copy()
-        if rng.random() < AMPLIFIED:
+        if rng.random() < AMPLIFIED and not self.originals:
             patch[1] = patch[0] + (patch[1] - patch[0]) * AMPLIFICATION ** rng.random()
         for share, made in [(STRIPED, stripes), (LINED, line)]:
             if rng.random() < share:

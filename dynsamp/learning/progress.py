@@ -48,7 +48,8 @@ class Progress:
             self.bar.total = self.total
             self.bar.update(count)
         elif callable(self.show):
-            self.show(f"{self.done} of {self.total} {self.units} solved, at {self.label}")
+            place = f", at {self.label}" if self.label else ""
+            self.show(f"{self.done} of {self.total} {self.units} solved{place}")
 
     def close(self) -> None:
         "End the bar's line."

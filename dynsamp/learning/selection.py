@@ -23,11 +23,11 @@ CANDIDATES = (("gaussian",), ("impulse",), ("poisson",), ("huber",), ("gaussian"
 TIE = 0.05  # dB
 
 
-def winner(candidates: Sequence[Candidate]) -> Candidate:
+def winner(candidates: Sequence[Candidate], tie: float = TIE) -> Candidate:
     "The first candidate that ties with the best."
     distinct = [candidate for candidate in candidates if all(candidate.weights.values())]
     best = max(candidate.psnr for candidate in distinct)
-    return next(candidate for candidate in distinct if candidate.psnr >= best - TIE)
+    return next(candidate for candidate in distinct if candidate.psnr >= best - tie)
 
 # %% ../../nbs/method/13_choosing_a_model.ipynb #f32386dc
 def kept_aside(population: int, rng: np.random.Generator) -> tuple[list[int], str]:
@@ -63,12 +63,14 @@ TRIAL_GAIN = 0.005  # the share of the loss that is 0.02 dB
 UNTRIED_STEP = 0.2  # a last Newton step longer than this is not added to a trial's answer
 
 # %% ../../nbs/method/13_choosing_a_model.ipynb #98b1db30
-def trial(oracle: Oracle, start: Array, space: Space, aside: list[int], seed: int) -> tuple[Array, float]:
+def trial(
+    oracle: Oracle, start: Array, space: Space, aside: list[int], seed: int, enough_gain: float = TRIAL_GAIN
+) -> tuple[Array, float]:
     "Rough weights from the other pairs, and their mean loss on the pairs kept aside."
     others = Without(oracle, aside)
     rng = np.random.default_rng(seed)
     size = min(4, others.population)
-    rough = dynamic_newton(others, start, space, rng, size, rtol=0.1, max_iterations=30, enough_gain=TRIAL_GAIN)
+    rough = dynamic_newton(others, start, space, rng, size, rtol=0.1, max_iterations=30, enough_gain=enough_gain)
     weights = rough.estimate.weights if rough.estimate.step < UNTRIED_STEP else rough.history[-1].weights
     return weights, oracle(aside or [0], weights).loss
 

@@ -14,33 +14,57 @@ from typing import Any
 
 import numpy as np
 
+from ..data.items import spread
 from ..data.pairs import Pairs
+from ..data.recorrupted import ALPHA
 from ..denoising.fidelities import Fidelity
 from ..denoising.grid import Array
-from ..denoising.model import Model
+from ..denoising.model import Model, brightness_of
 from .checkpoint import Journal
 from .evaluator import Evaluator
 from .progress import Progress
 from .space import Space
 from .start import typical_space
+from ..noise.measure import noise_of, too_small
+from ..noise.outliers import MANY_RUINED
 
-# %% ../../nbs/source/learning/setup.ipynb #1fb05a7b
+# %% ../../nbs/source/learning/setup.ipynb #20bb1749
 def settled(pairs: Pairs, settings: dict[str, Any]) -> tuple[Model, Array, Array]:
     "A model with every setting but the weights filled in, and scaled clean and noisy pixels from a few pairs."
     survey = pairs.survey()
     given = {name: value for name, value in settings.items() if value is not None}
     layout = {"channel_axis": pairs.channel_axis, "spacing": pairs.spacing, "intensities": (survey.low, survey.high)}
     model = Model({"gaussian": 1.0}, **{"data_range": survey.data_range, **layout, **given})
-    shape = model.scaled(pairs[0][0]).shape[1:]
+    shape = model.scaled(pairs.original(0)).shape[1:]
     pixels = []
     for k in survey.indices:
         pair = pairs[k]
+        if pairs.noisy_only:  # a difference as large as the images' own noise
+            pair = (original := pairs.original(k)), original + (pair[1] - pair[0]) / (ALPHA + 1 / ALPHA)
         stride = 1 + 2 * (pair[0].size // 10_000)  # odd, and leaving some thousands of pixels
         pixels.append([image.ravel()[::stride] / model.data_range for image in pair])
     clean, noisy = map(np.concatenate, zip(*pixels, strict=True))
     return replace(model, h=model.h or 1 / shape[-1], dimensions=len(shape)), clean, noisy
 
-# %% ../../nbs/source/learning/setup.ipynb #3bfc1124
+# %% ../../nbs/source/learning/setup.ipynb #d2cd5589
+MEASURED = 4  # pairs; twice as many if those have no detectable noise
+
+
+def usual(pairs: Pairs, layout: Model) -> dict[str, float]:
+    "The median noise level and brightness of a few noisy images, as fields of a model; nothing if they have no noise."
+    found: list[tuple[float, float]] = []
+    for k in dict.fromkeys(spread(len(pairs), MEASURED) + spread(len(pairs), 2 * MEASURED)):
+        if len(found) < MEASURED:
+            image = pairs.original(k)
+            pixels = layout.scaled(image)
+            if not too_small(pixels.shape[1:]) and (level := noise_of(pixels).effective_level):
+                found.append((level * layout.data_range, brightness_of(image)))
+    if not found:
+        return {}
+    level, brightness = np.median(found, axis=0).tolist()
+    return {"usual_noise": level} | ({"usual_brightness": brightness} if brightness else {})
+
+# %% ../../nbs/source/learning/setup.ipynb #66c78daa
 @dataclass
 class Setup:
     "What the runs on one database share."
@@ -54,12 +78,36 @@ class Setup:
 
     def __post_init__(self) -> None:
         self.model, self.clean, self.noisy = settled(self.pairs, self.settings)
+        self.model = replace(self.model, **usual(self.pairs, self.model))  # type: ignore[arg-type]
         self.journal = Journal()
         self.oracles: list[Evaluator] = []
+
+    def follow(self, asked: bool | None, prior: str) -> bool | None:
+        "Settle `learn`'s `follow_noise`. None is left only where a trial of filters is to decide."
+        if asked not in (True, False, None):
+            raise TypeError(f"follow_noise must be True, False or None, not {asked!r}")
+        noisy_only = self.pairs.noisy_only
+        if self.model.usual_noise is None:
+            ruined = (noise_of(self.model.scaled(self.pairs.original(k))).ruined for k in spread(len(self.pairs)))
+            if noisy_only and not any(share > MANY_RUINED for share in ruined):
+                raise ValueError("no noise can be detected in these images, so there is nothing to learn from them")
+            if asked and not noisy_only:
+                raise ValueError(
+                    "follow_noise needs a noise level, and none can be estimated here: the noisy images are too small, "
+                    "or have no noise but ruined pixels. Leave it out"
+                )
+            return False
+        # Recorrupted inputs are noisier than the images. Following their level is what corrects for that.
+        self.model = replace(self.model, follow_noise=bool(asked or noisy_only))
+        if asked is None and prior == "filters" and not noisy_only:
+            return None
+        return noisy_only if asked is None else bool(asked)
 
     def oracle(self, kinds: Sequence[type[Fidelity]], accuracy: float) -> tuple[Evaluator, Space]:
         "An oracle for these fidelities, and the space of their parameters."
         model = replace(self.model, weights={name: 1.0 for kind in kinds for name in kind.parameters()})
+        if [kind.name for kind in kinds] == ["impulse"]:  # its weight does not depend on any level
+            model = replace(model, usual_noise=None, usual_brightness=None, follow_noise=False)
         oracle = Evaluator(
             self.pairs, model, accuracy, self.workers, self.executor, self.journal, self.progress, self.solver
         )

@@ -19,7 +19,7 @@ from dynsamp.filters.energy import minimise
 from dynsamp.filters.model import NOISE_SHARE, FilterModel
 from dynsamp.filters.products import Floats
 from dynsamp.learning.filter_fit import FilterFit
-from dynsamp.learning.validation import patch
+from dynsamp.learning.scores import patch
 from dynsamp.show.style import COLOURS, GREY, Picture, draw_image
 
 # %% ../../nbs/source/show/filters.ipynb #3ec131e4
@@ -56,7 +56,8 @@ def draw_curve(plot: Axes, fit: FilterFit) -> None:
     plot.plot(patches, fit.curve, "o-", markersize=4, color=COLOURS[0])
     for step, x, y in list(zip(fit.history, patches, fit.curve, strict=True))[:: 1 + len(patches) // 8]:
         plot.annotate(str(step.sample_size), (x, y), (0, -13), textcoords="offset points", color=GREY, ha="center")
-    plot.set(xlabel="patches (grey: per step)", ylabel="gain on crops kept aside, dB")
+    kind = "gain" if fit.estimated_gain is None else "estimated gain"
+    plot.set(xlabel="patches (grey: per step)", ylabel=f"{kind} on crops kept aside, dB")
     plot.margins(0.12)
     plot.xaxis.set_major_locator(MaxNLocator(4, integer=True))
 
@@ -67,6 +68,8 @@ def plot_filters(fit: FilterFit) -> Picture:
     top, bottom = np.ravel(np.array(figure.subfigures(2, 1)))
     filters, penalties, curve = top.subplots(1, 3)
     pixels = fit.example.pixels
+    if fit.example.noise:  # there is no clean image, and the second is noisier than the user's
+        pixels = pixels[[0, 0]]
     draw_filters(filters, fit.model)
     draw_penalties(penalties, fit.model, pixels[1])
     draw_curve(curve, fit)

@@ -9,20 +9,23 @@ __all__ = ['STYLE', 'before_and_after', 'report']
 from html import escape
 
 from ..learning.fit import Fit
-from ..learning.validation import Score, Validation
+from ..learning.scores import Score
+from ..learning.validation import Validation
 from .frames import part_html, table
 from .history import plot_history
-from .style import Picture, image_row
+from .style import Picture, image_row, with_removed
 
 # %% ../../nbs/source/show/report.ipynb #bbf0aa32
 def before_and_after(score: Score) -> Picture:
-    "The clean, noisy and denoised patches, on the clean one's grey scale."
+    "The clean, noisy and denoised patches, on the clean one's grey scale. Without that one, also what was removed."
+    if len(score.patches) == 2:
+        return with_removed(*score.patches)
     titles = "clean", f"noisy, {score.before:.2f} dB", f"denoised, {score.after:.2f} dB"
     low, high = float(score.patches[0].min()), float(score.patches[0].max())
     return image_row(dict(zip(titles, score.patches, strict=True)), (low, high if high > low else low + 1))
 
 # %% ../../nbs/source/show/report.ipynb #d42af8f7
-SETTINGS = ("data_range", "h", "gamma", "epsilon", "boundary", "dimensions", "channel_axis", "spacing")
+SETTINGS = ("data_range", "h", "gamma", "epsilon", "boundary", "dimensions", "channel_axis", "spacing", "follow_noise")
 HEADINGS = {
     "tv": ("Learned denoising weights", "Weights", "<h2>Convergence</h2><p>The band is the final 95% interval.</p>"),
     "filters": (
@@ -48,15 +51,20 @@ def report(fit: Fit, validation: Validation, source: str, warnings: list[str] | 
     rows = [[name, f"{before:.2f}", f"{after:.2f}", f"{after - before:+.2f}"] for name, before, after in scores]
     settings = [name for name in SETTINGS if hasattr(fit.model, name)]
     title, result, caption = HEADINGS[fit.model.prior]
+    estimated = "" if fit.estimated_gain is None else "estimated "
+    pictures = "A large image is cropped to its middle, and a volume to its middle slice."
+    if estimated:
+        result = result.replace("Gain", "Estimated gain")
+        pictures += " What was removed should look like noise: structure in it is lost detail."
     shown = validation.scores[:: -(-len(validation.scores) // 3)]
     body = [
         f"<h1>{title}</h1><p>{escape(source)}</p>",
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in warnings or []),
         f"<h2>{result}</h2>{fit._repr_html_()}",
         f"{caption}{part_html(plot_history(fit).png())}",
-        f"<h2>PSNR</h2><p>{escape(validation.note)}</p>",
-        table(rows, ["pair", "noisy, dB", "denoised, dB", "gain, dB"]),
-        "<h2>Before and after</h2><p>A large image is cropped to its middle, and a volume to its middle slice.</p>",
+        f"<h2>{estimated.capitalize()}PSNR</h2><p>{escape(validation.note)}</p>",
+        table(rows, ["image" if estimated else "pair", "noisy, dB", "denoised, dB", f"{estimated}gain, dB"]),
+        f"<h2>Before and after</h2><p>{pictures}</p>",
         *(f"<h3>{escape(score.name)}</h3>{part_html(before_and_after(score).png())}" for score in shown),
         f"<h2>Settings</h2>{table([[getattr(fit.model, name) for name in settings]], settings)}",
     ]

@@ -80,3 +80,12 @@ def strip(images: Sequence[ArrayLike], label: str, limits: Sequence[float] = (0,
     draw_image(plot, np.hstack(images), limits)
     plot.set_ylabel(label)
     return figure
+
+# %% ../../nbs/source/show/style.ipynb #42eff8d2
+def with_removed(noisy: ArrayLike, denoised: ArrayLike) -> Picture:
+    "A noisy and a denoised image on the latter's scale, and their difference."
+    low, high = np.quantile(np.asarray(denoised), [0, 0.999])
+    removed = np.subtract(noisy, denoised)
+    stretched = 0.5 + removed / (6 * removed.std() or 1)
+    high = high if high > low else low + 1
+    return image_row({"noisy": noisy, "denoised": denoised, "removed": low + (high - low) * stretched}, (low, high))
