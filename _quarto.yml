@@ -19,7 +19,7 @@ format:
 
 website:
   title: dynsamp
-  description: "Learn a denoiser from image pairs: total variation or filters, with error bars"
+  description: "Learn a denoiser from your own images: total variation or filters, with error bars"
   page-navigation: true
   navbar:
     background: primary

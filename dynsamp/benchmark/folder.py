@@ -6,7 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/source/benchmark/folder.ipynb #fe35fa9a
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.grid import Array
 from dynsamp.denoising.quality import psnr
+from dynsamp.learning.automatic import denoise
 from dynsamp.learning.learn import learn
 from dynsamp.learning.patches import middle
 
@@ -35,18 +36,18 @@ def train_and_test(folder: Path) -> tuple[Pairs, Pairs]:
     return pairs.subset([k for k in range(len(pairs)) if k % 3 != 1]), pairs.subset(range(1, len(pairs), 3))
 
 
-def tuned(denoise: Callable[[Array, float], Array], train: Pairs, low: float, high: float) -> Callable[[Array], Array]:
-    "`denoise` with the parameter between `low` and `high` that does best on the middles of up to twelve pairs."
+def tuned(denoiser: Callable[[Array, float], Array], train: Pairs, low: float, high: float) -> Callable[[Array], Array]:
+    "`denoiser` with the parameter between `low` and `high` that does best on the middles of up to twelve pairs."
     crops, chosen = [], spread(len(train), 12)
     side = round(128 * (12 / len(chosen)) ** 0.5)  # BM3D is too slow to tune on more pixels
     for k in chosen:
         crops.append([image[middle(image.shape[:2], (side, side))] for image in train[k]])
 
     def loss(logarithm: float) -> float:
-        return -sum(psnr(clean, denoise(noisy, np.exp(logarithm))) for clean, noisy in crops)
+        return -sum(psnr(clean, denoiser(noisy, np.exp(logarithm))) for clean, noisy in crops)
 
     best = minimize_scalar(loss, bounds=(np.log(low), np.log(high)), method="bounded", options={"xatol": 0.05})
-    return lambda noisy: denoise(noisy, float(np.exp(best.x)))
+    return lambda noisy: denoiser(noisy, float(np.exp(best.x)))
 
 
 def blur(noisy: Array, width: float) -> Array:
@@ -54,8 +55,8 @@ def blur(noisy: Array, width: float) -> Array:
     return np.asarray(gaussian_filter(noisy, width, axes=(0, 1)))
 
 # %% ../../nbs/source/benchmark/folder.ipynb #664d4307
-def compare(folder: Path) -> dict[str, dict[str, Any]]:
-    "The PSNR of each denoiser on the test pairs, and its seconds for tuning and for denoising."
+def compare(folder: Path, only: Collection[str] = ()) -> dict[str, dict[str, Any]]:
+    "The PSNR of each denoiser on the test pairs, and its seconds for tuning and for denoising; or `only` of these."
     train, test = train_and_test(folder)
     clean, noisy = train[0]
     if clean.ndim == 3 and (clean.shape[2] != 3 or train.channel_axis not in (-1, 2)):
@@ -68,20 +69,24 @@ def compare(folder: Path) -> dict[str, dict[str, Any]]:
         "Gaussian blur": partial(tuned, blur, train, 0.25, 8),
         "total variation": lambda: partial(learn(train, workers=1).model.denoise, tol=1e-4, workers=1),
         "learned filters": lambda: partial(learn(train, prior="filters", workers=1).model.denoise, workers=1),
+        "filters that follow the noise": lambda: partial(
+            learn(train, prior="filters", follow_noise=True, workers=1).model.denoise, workers=1
+        ),
+        "one step, without pairs": lambda: partial(denoise, channel_axis=test.channel_axis, workers=1, say=len),
         "BM3D": partial(
             tuned, lambda image, sigma: span * bm3d(image / span, sigma / span), train, level / 2, 6 * level
         ),
     }
     results = {}
-    for name, make in makers.items():
-        denoise, tuning = timed(make)
+    for name in only or makers:
+        denoiser, tuning = timed(makers[name])
         scores, seconds = [], 0.0
         for clean, noisy in test:
-            denoised, taken = timed(partial(denoise, noisy))
+            denoised, taken = timed(partial(denoiser, noisy))
             scores.append(psnr(clean, denoised.clip(black, white), span))
             seconds += taken
         results[name] = {"psnr": float(np.mean(scores)), "tuning": tuning, "denoising": seconds}
         print(
-            f"{name:16} {np.mean(scores):6.2f} dB   tuned in {tuning:5.1f} s, denoised in {seconds:6.2f} s", flush=True
+            f"{name:30} {np.mean(scores):6.2f} dB   tuned in {tuning:5.1f} s, denoised in {seconds:6.2f} s", flush=True
         )
     return results

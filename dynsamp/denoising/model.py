@@ -60,9 +60,9 @@ OF_THE_NOISE = ("usual_noise", "usual_brightness", "follow_noise")  # the fields
 
 
 def brightness_of(image: Array) -> float:
-    "The mean brightness of the photons: each positive value is weighted by itself."
-    positive = np.maximum(image, 0)
-    return float(np.sum(positive**2) / positive.sum()) if positive.any() else 0.0
+    "The mean brightness of the photons. Each value is weighted by its neighbour's, whose noise is not its own."
+    positive = np.maximum(image, 0).swapaxes(0, int(np.argmax(image.shape)))
+    return float(np.sum(positive[1:] * positive[:-1]) / positive.sum()) if positive.any() else 0.0
 
 # %% ../../nbs/source/denoising/model.ipynb #9eedb772
 @dataclass(frozen=True)

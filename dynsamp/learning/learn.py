@@ -290,6 +290,7 @@ def learn(
         candidates, comparison = ([], "") if kinds else compare(setup, seed)
         chosen = winner(candidates, TIE * loss_scale(pairs)) if candidates else None
         accuracy = min(rtol, LOOSEST) / (NEWTON_DIVISOR if method == "dynamic-newton" else BFGS_DIVISOR)
+        accuracy *= loss_scale(pairs) ** 0.5  # it is relative to the distance from the target
         slack = min(rtol, LOOSEST) / SLACK_DIVISOR
         step_tol = rtol / STEP_DIVISOR if stop == "step" else None
         oracle, space = setup.oracle(fidelities(chosen.noise) if chosen else kinds, accuracy)

@@ -55,7 +55,7 @@ class Training:
         self.layout = replace(setup.model, follow_noise=follow_noise)
         self.rng = np.random.default_rng(seed)
         self.data = split(setup.pairs, self.layout, self.rng)
-        self.patches = Patches(self.data.pieces, seed, setup.model.spacing)
+        self.patches = Patches(self.data.pieces, seed, setup.model.spacing, follow_noise)
         dimensions = self.patches.dimensions
         self.parameters = Parameters(self.patches.noise_in_responses(), dimensions)
         self.start = self.parameters.start(self.rng)

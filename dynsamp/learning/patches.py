@@ -184,6 +184,7 @@ def held(side: Region, allowance: int, rng: np.random.Generator) -> list[Region]
 # The share of the patches that get each; tuned by cross-validation on the training images of four sets
 STRIPED, LINED, AMPLIFIED = 0.2, 0.15, 0.03
 AMPLIFICATION = 4.0  # at most
+FADED, FADING = 0.5, 3.0  # in their place if the model follows the noise: the share, and the most that a scene fades
 MARGIN = 1.06  # for the error of an estimated noise level, which must not pass for detail
 
 
@@ -219,8 +220,10 @@ class Patches:
 
     population = 2**40
 
-    def __init__(self, pieces: list[Region], seed: int, spacing: tuple[float, ...] | None = None) -> None:
-        self.seed = seed
+    def __init__(
+        self, pieces: list[Region], seed: int, spacing: tuple[float, ...] | None = None, following: bool = False
+    ) -> None:
+        self.seed, self.following = seed, following
         self.dimensions = pieces[0].pixels.ndim - 2
         axes = tuple(range(-self.dimensions, 0))
         self.noise_level = math.sqrt(np.mean([np.var(p.pixels[1] - p.pixels[0], axes).mean() for p in pieces]))
@@ -255,7 +258,12 @@ class Patches:
             piece = Region(piece.name, piece.pixels.swapaxes(-1, -2))
         flipped = tuple(2 + axis for axis in range(self.dimensions) if rng.random() < 0.5)
         patch = np.flip(piece.crop(PATCH[self.dimensions], rng).pixels, flipped).copy()
-        if rng.random() < AMPLIFIED and not self.originals:
+        if self.originals:
+            pass  # the noise cannot be told from the scene, so neither can be scaled
+        elif self.following:
+            if rng.random() < FADED:
+                patch += patch[0] * (FADING ** -rng.random() - 1)
+        elif rng.random() < AMPLIFIED:
             patch[1] = patch[0] + (patch[1] - patch[0]) * AMPLIFICATION ** rng.random()
         for share, made in [(STRIPED, stripes), (LINED, line)]:
             if rng.random() < share:

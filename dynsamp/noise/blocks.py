@@ -69,6 +69,7 @@ class Blocks:
         self.coefficients = (self.values - self.brightness[..., None]) @ cosines(self.shape).T
         self.waves = np.indices(self.shape).reshape(dimensions, -1) / np.array(self.shape)[:, None]
         self.frequency = np.linalg.norm(self.waves, axis=0)
+        self.oblique = np.count_nonzero(self.waves, axis=0) > 1  # the others also hold straight edges and stripes
         self.low = (self.frequency > 0) & (self.frequency < LOW)
         self.low_energy = np.mean(self.coefficients[..., self.low] ** 2, axis=2)
 

@@ -52,6 +52,7 @@ def bands(brightness: Array, overlap: float) -> list[NDArray[np.intp]]:
 # Tuned on photographs, textures and brain slices with simulated noise
 WARY = 0.2  # the quantile of the bands that a wary fit takes
 TRUSTED = 0.3  # a free curve passes through the bands with this relative error or less, or else the better half
+HUMP, HUMP_LEAK = 1.3, 0.8  # a curve that falls again by this factor is suspect, and tried with this larger leak
 LEAST_ERROR = 0.04  # of a band's variance
 MISFIT = (2.5, 4.0)  # the mean squared residual, in standard errors, up to which a constant and a line are accepted
 
@@ -94,6 +95,10 @@ def fitted_curve(
     for sloped, most in zip((False, True), MISFIT, strict=True):
         fit, misfit = line_beneath(x, y, below, above, sloped)
         if misfit < most:
+            return Curve(x, fit)
+    if y.max() > HUMP * y[-1]:
+        fit, misfit = line_beneath(x, y, below, np.hypot(below, HUMP_LEAK * texture), sloped=True)
+        if misfit < MISFIT[1]:
             return Curve(x, fit)
     trusted = above <= max(TRUSTED, np.median(above))
     return Curve(x[trusted], y[trusted])

@@ -70,7 +70,7 @@ def channel_curves(blocks: Blocks, variance: Array, found: list[Spectrum], joint
     if not found:
         weights = 1.0 * ((frequency > 0.4) & (frequency < HIGHEST))
     elif white:
-        weights = 1.0 * (frequency >= HIGH)
+        weights = 1.0 * (frequency >= HIGH) * blocks.oblique
     else:
         weights = (frequency > LOW) * np.minimum(spectrum / np.quantile(spectrum, 0.7), 1)
     suggested = blocks.coefficients**2 @ (weights / weights.sum() * spectrum.mean() / spectrum).astype(np.float32)
@@ -155,7 +155,7 @@ def measured(pixels: Array) -> NoiseEstimate:
     blocks = Blocks((mended - darkest) / contrast)
     origin, span = origin + span * darkest, span * contrast
     noise = fitted_noise(blocks, max(1.0, 1 + origin / span)) if is_rough(blocks) else None
-    only_ruined = noise is not None and noise.doubtful and ruined.mean() > MANY_RUINED
+    only_ruined = noise is not None and noise.doubtful and noise.level < FAINT and ruined.mean() > MANY_RUINED
     if noise is None or only_ruined or noise.level < rounding(blocks):
         none = Curve(np.zeros(1), np.zeros(1))
         noise = NoiseEstimate(0.0, 0.0, (none,) * channels, np.eye(channels), np.ones((channels, *blocks.shape)))

@@ -70,7 +70,7 @@ def repaired(pixels: Array) -> tuple[Array, Mask]:
     around = neighbours(ruined)
     far = excess[ruined] > FAR * np.median(distance[around], axis=1)
     adjacent = pixels[around][:, np.abs(OFFSETS).max(axis=1) == 1]
-    alone = np.all(np.abs(adjacent - pixels[ruined][:, None]) > 0.75 * distance[ruined][:, None], axis=1)
+    alone = np.sum(np.abs(adjacent - pixels[ruined][:, None]) < 0.75 * distance[ruined][:, None], axis=1) <= 1
     ruined[ruined] = far & (alone | spiked[ruined])
     if np.mean(ruined & spiked) > MANY_RUINED:
         ruined |= spiked & (distance > 0)

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/source/noise/spectrum.ipynb #abfc4a7a
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,21 +28,22 @@ def unevenness(squares: Array, blocks: Blocks, band: Mask, floor: float = 0.0) -
 
 # %% ../../nbs/source/noise/spectrum.ipynb #2eab7b14
 LARGEST_LEAK = 0.5
+CHANCE = 0.6  # times √(overlap/blocks), the relative sampling error of an excess
 
 
 def white_floor(squares: Array, blocks: Blocks) -> float:
     "The variance of white noise, from the squared coefficients of the quiet blocks."
     frequency = blocks.frequency
-    oblique = np.count_nonzero(blocks.waves, axis=0) > 1  # the others also hold straight edges and stripes
     bands = (
         (frequency > LOW) & (frequency < MIDDLE),
         (frequency >= MIDDLE) & (frequency < HIGH),
-        (frequency >= HIGHEST) & oblique,
+        (frequency >= HIGHEST) & blocks.oblique,
     )
     lower, middle, highest = (squares[:, band].mean(axis=1, dtype=float) + 1e-20 for band in bands)
     varying = np.log(lower) - np.log(lower).mean()
     leak = np.clip(varying @ highest / max(varying @ middle, 1e-20), 0, LARGEST_LEAK)
-    texture = max(middle.mean() - highest.mean(), 0) * leak / (1 - leak)
+    by_chance = CHANCE * np.sqrt(blocks.overlap / len(squares)) * highest.mean()
+    texture = max(middle.mean() - highest.mean() - by_chance, 0) * leak / (1 - leak)
     return float(max(highest.mean() - texture, highest.mean() / 4))
 
 # %% ../../nbs/source/noise/spectrum.ipynb #33646df2
@@ -84,12 +86,11 @@ def continued(variances: Array, blocks: Blocks) -> Array:
 # %% ../../nbs/source/noise/spectrum.ipynb #9740a323
 # Tuned on photographs, textures and brain slices with simulated noise, and on the noise of nine camera images
 EXCESS = 1.3  # middle over highest frequencies, from which noise is not simply white
+MILD, TAIL = 2.5, 2.7  # a smaller excess is the tail of the scene, if it falls by this much from one band to the next
 EVEN, UNEVEN = 0.1, 0.3  # unevenness: up to the first the excess is surely noise, and from the second on it is texture
 STEEP = 20.0  # lower middle over highest frequencies, in a compressed photograph
 BUSY = 3.0  # the same ratio, from which texture may have raised the level of white noise
 MOST_TEXTURE = (0.3, 0.85)  # the largest share of correlated noise put down to texture: at middle and high frequencies
-# Times √(overlap/blocks), the sampling errors allowed for: of the logarithm of the excess, and of the unevenness
-CHANCE = (1.6, 0.15)
 
 
 class Spectrum(NamedTuple):
@@ -105,14 +106,17 @@ def spectrum_of(squares: Array, blocks: Blocks, faint: bool) -> Spectrum:
     "From the squared coefficients of the quiet blocks, a row for each."
     variances, frequency = squares.mean(axis=0, dtype=float) + 1e-20, blocks.frequency
     corner = float(variances[frequency >= CORNER].mean())
-    lower = variances[(frequency > LOW) & (frequency < MIDDLE)].mean() / corner
-    middle = variances[(frequency >= MIDDLE) & (frequency < HIGH)].mean() / corner
+    lower, middle, high = (
+        variances[(frequency >= start) & (frequency < end)].mean() / corner
+        for start, end in pairwise((LOW, MIDDLE, HIGH, CORNER))
+    )
     scatter = np.sqrt(blocks.overlap / len(squares))
-    if abs(np.log(middle)) > max(np.log(EXCESS), CHANCE[0] * scatter):
+    tail = 1 < middle < MILD and (lower - 1 > TAIL * (middle - 1) or middle - 1 > TAIL * (high - 1))
+    if abs(np.log(middle)) > max(np.log(EXCESS), 4 * CHANCE * scatter) and not tail:
         uneven = unevenness(squares, blocks, (frequency > LOW) & (frequency < HIGH), corner)
         if uneven < UNEVEN or (faint and lower > STEEP):
             both = np.array([uneven, unevenness(squares, blocks, frequency >= HIGHEST)])
-            shares = np.minimum(np.sqrt(np.maximum(both - CHANCE[1] * scatter, 0)), MOST_TEXTURE)
+            shares = np.minimum(np.sqrt(np.maximum(both - CHANCE / 4 * scatter, 0)), MOST_TEXTURE)
             texture = np.interp(frequency, (MIDDLE, CORNER), shares)
             return Spectrum(continued(variances, blocks), False, uneven > EVEN, texture)
     return Spectrum(np.full(len(variances), white_floor(squares, blocks)), True, bool(lower > BUSY))

@@ -1,0 +1,146 @@
+"""Learning from noisy images alone, and the one step, against what the clean images say."""
+
+import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+from skimage import data
+
+import dynsamp as ds
+from dynsamp.data.recorrupted import ALPHA, added_noise, recorrupted
+from dynsamp.learning import automatic
+from dynsamp.noise.curve import Curve
+from dynsamp.noise.estimate import NoiseEstimate
+
+CLEAN = ds.brain_slices(8)
+NOISY = ds.add_noise(CLEAN, gaussian=0.05, seed=0)
+COLOUR = data.astronaut()[30:126, 180:276] / 255
+BLURRED = gaussian_filter(np.random.default_rng(0).normal(0, 0.12, CLEAN.shape), (0, 0.7, 0.7))
+CASES = {
+    "white": (CLEAN, NOISY, {}),
+    "photons": (CLEAN, ds.add_noise(CLEAN, poisson=30, seed=0), {}),
+    "correlated": (CLEAN, CLEAN + BLURRED, {}),
+    "colour": (COLOUR, ds.add_noise(COLOUR, gaussian=0.1, seed=0), {"channel_axis": -1}),
+    "volume": (CLEAN[:, :60, :60], NOISY[:, :60, :60], {"spacing": (5, 1, 1)}),
+}
+
+
+@pytest.fixture
+def one_round(monkeypatch):
+    monkeypatch.setattr(automatic, "ROUNDS", (1, 1))
+
+
+@pytest.mark.parametrize(("clean", "noisy", "layout"), CASES.values(), ids=CASES)
+def test_total_variation_is_as_good_as_from_pairs(clean, noisy, layout):
+    fit, supervised = ds.learn(ds.Pairs.from_noisy(noisy, **layout)), ds.learn(ds.Pairs(clean, noisy, **layout))
+    ours, best = (ds.psnr(clean, each.model.denoise(noisy, 1e-4)) for each in (fit, supervised))
+    assert ours > best - 0.15 and fit.model.follow_noise
+    assert abs(fit.estimated_gain - (ours - ds.psnr(clean, noisy))) < 1.5
+    assert "estimated gain" in repr(fit) and "leave out the error of the noise estimate" in repr(fit)
+    assert supervised.estimated_gain is None and "estimate" not in repr(supervised)
+
+
+def test_the_added_noise_is_corrected_for_without_following_too():
+    fit = ds.learn(ds.Pairs.from_noisy(NOISY), follow_noise=False, rtol=0.01)
+    best = ds.learn(ds.Pairs(CLEAN, NOISY), rtol=0.01).weights["gaussian"]
+    assert not fit.model.follow_noise and fit.weights["gaussian"] == pytest.approx(best, rel=0.07)  # or 15% too small
+
+
+def test_photons_are_dealt_out_whole_and_independently():
+    counts = np.random.default_rng(0).poisson(1.5, (1, 400, 400)).astype(float)
+    curve = Curve(np.array([0.0, 9.0]), np.array([0.0, 9.0]))
+    noise = NoiseEstimate(1.0, 1.0, (curve,), np.eye(1), np.ones((1, 8, 8)), channel_axis=0)
+    target, noisier = recorrupted(counts, added_noise(noise, counts, np.random.default_rng(1)))
+    share = ALPHA**2 / (1 + ALPHA**2)
+    assert np.allclose(share * target, np.rint(share * target), rtol=0, atol=1e-9)
+    for count in range(3):
+        assert target[np.isclose((1 - share) * noisier, count)].mean() == pytest.approx(1.5, rel=0.03)
+
+
+def test_padding_gets_no_noise():
+    target, noisier = ds.Pairs.from_noisy(np.pad(NOISY[4], 30))[0]
+    assert not target[:25].any() and not noisier[:25].any() and (target != noisier)[35:-35, 35:-35].mean() > 0.99
+
+
+def test_pairs_are_lazy_repeatable_and_travel(tmp_path):
+    for k, image in enumerate(NOISY[:3, :64, :64]):
+        np.savez(tmp_path / f"{k}.npz", clean=0 * image, noisy=image)
+    pairs = ds.Pairs.from_noisy(tmp_path)
+    assert np.array_equal(pairs.subset([2]).original(0), NOISY[2, :64, :64])
+    parcel = pickle.dumps(pairs.source(1))
+    assert len(parcel) < 3000 and np.array_equal(pickle.loads(parcel)(), pairs[1])
+    assert pairs.fingerprint() != ds.Pairs.from_noisy(tmp_path, seed=1).fingerprint()
+    with ThreadPoolExecutor(2) as pool:
+        first = ds.learn(pairs, executor=pool, checkpoint=tmp_path / "run")
+    size = (tmp_path / "run").stat().st_size
+    assert ds.learn(pairs, checkpoint=tmp_path / "run").model == first.model == ds.learn(pairs, workers=1).model
+    assert (tmp_path / "run").stat().st_size == size
+
+
+def test_filters_from_noisy_images(tmp_path):
+    pairs = ds.Pairs.from_noisy(NOISY)
+    with pytest.warns(ds.ConvergenceWarning):
+        fit = ds.learn(pairs, prior="filters", max_iterations=1, checkpoint=tmp_path / "run")
+        assert ds.learn(pairs, prior="filters", max_iterations=1, checkpoint=tmp_path / "run").model == fit.model
+    assert ds.psnr(CLEAN, fit.model.denoise(NOISY)) > ds.psnr(CLEAN, ds.learn(pairs).model.denoise(NOISY)) + 1
+    assert fit.model.follow_noise and "estimated gain" in repr(fit).splitlines()[0]
+    assert fit.to_dict()["estimated_gain"] == fit.gains["filters"].mean and fit.plot().png()
+
+
+@pytest.mark.parametrize(
+    ("images", "message"),
+    [(np.ones((3, 40, 40)), "no noise can be detected"), (NOISY[:, :8, :8], "image 0 .* too small"), ([], "empty")],
+)
+def test_nothing_to_learn_from(images, message):
+    with pytest.raises(ValueError, match=message):
+        ds.learn(ds.Pairs.from_noisy(images))
+
+
+def one_step(image, **options):
+    said = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = ds.denoise(image, say=said.append, **options)
+    return result, " ".join(said), " ".join(str(warning.message) for warning in caught)
+
+
+HOT = np.where(np.random.default_rng(0).random(CLEAN[4].shape) < 0.001, 5, NOISY[4])
+ONE_STEP = {
+    "white": (CLEAN[4], NOISY[4], "filters", 6),
+    "colour": (*CASES["colour"][:2], "filters", 7),
+    "volume": (*CASES["volume"][:2], "filters", 6),
+    "hot pixels": (CLEAN[4], HOT, "ruined pixels. Learned filters", 15),
+    "pure noise": (0 * CLEAN[4], NOISY[4] - CLEAN[4], "filters", 13),
+    "small": (CLEAN[4, :60, :60], NOISY[4, :60, :60], "gaussian fidelity", 4),
+    "salt and pepper": (CLEAN[4], ds.add_noise(CLEAN[4], salt_and_pepper=0.1, seed=0), "impulse fidelity", 17),
+    "both": (CLEAN[4], ds.add_noise(NOISY[4], salt_and_pepper=0.1, seed=0), "huber fidelity", 13),
+}
+
+
+@pytest.mark.parametrize(("clean", "noisy", "choice", "gain"), ONE_STEP.values(), ids=ONE_STEP)
+def test_one_step_picks_a_prior_and_says_so(one_round, clean, noisy, choice, gain):
+    result, said, warned = one_step(1000 * noisy + 50)
+    assert choice in said and "Estimated gain" in said and not warned
+    assert ds.psnr(clean, (result - 50) / 1000, 1) > ds.psnr(clean, noisy, 1) + gain
+
+
+@pytest.mark.parametrize(
+    ("image", "message"),
+    [
+        (np.full((64, 64), 7, np.uint8), "no detectable noise"),
+        (data.shepp_logan_phantom(), "no detectable noise"),
+        (NOISY[4, :8, :8], "too small"),
+    ],
+)
+def test_one_step_leaves_these_alone(image, message):
+    result, said, warned = one_step(image)
+    assert np.array_equal(result, image) and result is not image and message in warned and not said
+
+
+@pytest.mark.parametrize("clean", [CLEAN[4], data.grass()[:128, :128] / 255])
+def test_a_clean_textured_image_is_not_changed_in_silence(one_round, clean):
+    result, _, warned = one_step(clean)
+    assert "texture may have been taken for noise" in warned and ds.psnr(clean, result) > 32
