@@ -10,6 +10,7 @@ from execnb.nbio import nb2str
 from nbclient.exceptions import CellExecutionError
 from nbdev.clean import clean_nb
 from nbformat import v4, write
+from without_kernel import code_cells, executed_cells
 
 from dynsamp.site.execute import executed
 from dynsamp.site.pages import notebooks
@@ -17,10 +18,6 @@ from dynsamp.site.pages import notebooks
 NBS = Path(__file__).parents[1] / "nbs"
 NAMES = notebooks(NBS)
 MACHINE_PATH = re.compile(r"(?<![\w./])/(?:home|Users|root|tmp|work|var/folders)/|site-packages|\b[A-Z]:\\")
-
-
-def code_cells(notebook):
-    return [cell for cell in notebook["cells"] if cell["cell_type"] == "code" and "".join(cell["source"]).strip()]
 
 
 def shows(cell):
@@ -57,11 +54,20 @@ def test_a_notebook_finds_the_command_in_an_environment_that_is_not_activated(tm
     assert "denoise" in executed(tmp_path / "shell.ipynb").cells[0].outputs[0].text
 
 
+def test_a_failing_cell_is_noticed_without_a_kernel_too(tmp_path):
+    write(v4.new_notebook(cells=[v4.new_code_cell("assert 1 == 2")]), tmp_path / "wrong.ipynb")
+    with pytest.raises(RuntimeError, match="AssertionError"):
+        executed_cells(tmp_path / "wrong.ipynb", timeout=600)
+
+
 @pytest.mark.parametrize("name", NAMES)
 def test_notebook_runs(name):
-    cells = code_cells(executed(NBS / name, timeout=600))
-    assert all(cell.execution_count for cell in cells)
-    assert not [output for cell in cells for output in cell.outputs if output.output_type == "error"]
+    if name.startswith("source/"):  # most of these take less time than a kernel takes to start
+        cells = executed_cells(NBS / name, timeout=600)
+    else:
+        cells = code_cells(executed(NBS / name, timeout=600))
+        assert all(cell.execution_count for cell in cells)
+    assert not [output for cell in cells for output in cell["outputs"] if output["output_type"] == "error"]
     stored = code_cells(json.loads((NBS / name).read_bytes()))
     assert list(map(shows, stored)) == list(map(shows, cells)), f"run `make notebooks NBS=nbs/{name}`"
 

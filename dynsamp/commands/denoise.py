@@ -89,7 +89,7 @@ def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list
     for warning in caught:
         kinds[re.sub(r"-?\d[\d.e+-]*", "", str(warning.message))].append(warning)
     return [
-        str(first.message)
+        str(first.message) + (f" ({1 + len(more)} of its {slices} images)" if 1 + len(more) < slices else "")
         for first, *more in kinds.values()
         if not str(first.message).startswith(OF_MOST_SLICES) or 1 + len(more) > slices / 2
     ]

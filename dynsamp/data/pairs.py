@@ -125,6 +125,8 @@ class Pairs:
             images = existing(images, "images").absolute()
             found = file_database(images, None, volume, axis, steps, NOISY)
             shots, axis, steps = found.clean, found.channel_axis, found.spacing
+        elif isinstance(images, list | tuple) and any(isinstance(image, str | os.PathLike) for image in images[:1]):
+            raise TypeError("images is a list of paths: give their folder, or read each with read_image")
         elif volume:
             raise ValueError("volume is for files: declare an array to be one volume with spacing=(1, 1, 1)")
         else:

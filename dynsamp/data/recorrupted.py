@@ -74,6 +74,11 @@ def added_noise(noise: NoiseEstimate, f: Array, rng: np.random.Generator) -> Arr
     return np.asarray(surplus * np.sqrt(variance / (photons * share * (1 - share))))
 
 
+def probe_generator(*seeds: int) -> np.random.Generator:
+    "A generator for z. It differs from those that simulate noise with the same seeds, or z would be that very noise."
+    return np.random.default_rng([*seeds, 0, 1])
+
+
 def more_noise(pixels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     "The image with its ruined pixels repaired, and the z for it. The channels come first."
     mended = repaired(pixels)[0]
@@ -89,7 +94,7 @@ def _side(
     read: Callable[[], Any], side: int, name: str, axis: int | None, spacing: Spacing | None, seed: list[int]
 ) -> Array:
     pixels = checked_image(read(), name, axis, spacing)
-    mended, z = more_noise(pixels, np.random.default_rng(seed))
+    mended, z = more_noise(pixels, probe_generator(*seed))
     result = recorrupted(pixels if side else mended, z)[side]
     return result[0] if axis is None else np.moveaxis(result, 0, axis)
 
@@ -112,8 +117,7 @@ class Recorrupted(Images):
 
     def source(self, k: int) -> Callable[[], Array]:
         layout = self.channel_axis, self.spacing
-        # The last entry of the seed keeps z apart from the noise that `Pairs.simulated` adds under the same seed
-        return partial(_side, self.images.source(k), self.side, self.name(k), *layout, [self.seed, k, 1])
+        return partial(_side, self.images.source(k), self.side, self.name(k), *layout, [self.seed, k])
 
     def fingerprint(self) -> str:
         return digest(self.images.fingerprint(), "recorrupted", self.side, self.seed)

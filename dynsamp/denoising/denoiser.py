@@ -30,6 +30,11 @@ def checked_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None
 # %% ../../nbs/source/denoising/denoiser.ipynb #58204205
 FOREIGN_NOISE = 2.0  # the factor in the noise level, either way, beyond which a model that does not follow it warns
 
+RUINED = (
+    "there seem to be hot pixels or salt and pepper, which this model does not remove: "
+    'use total variation with noise="auto" (--noise auto), or ds.denoise (dynsamp denoise auto)'
+)
+
 
 class Denoiser:
     "The base of a frozen dataclass that has these seven fields."
@@ -121,6 +126,26 @@ class Denoiser:
             )
         return replace(self, channel_axis=channel_axis, spacing=checked_spacing(spacing) or self.spacing)  # type: ignore[type-var]
 
+    @property
+    def _removes_ruined(self) -> bool:
+        return False
+
+    def _unlike_its_noise(self, image: Array) -> str:
+        "What is wrong with the noise of this image, or of the middle slice of this stack, if anything."
+        item = image[len(image) // 2] if self._is_stack(image) else image
+        self._check_dimensions(item)
+        ratio = self.noise_ratio(item) if np.ptp(item) > 0 else None
+        if ratio is None or self.usual_noise is None:
+            return ""
+        if not self._removes_ruined and noise_of(self.scaled(item)).ruined > MANY_RUINED:
+            return RUINED
+        if self.follow_noise or 1 / FOREIGN_NOISE <= ratio <= FOREIGN_NOISE:
+            return ""
+        return (
+            f"the image's noise level is about {ratio * self.usual_noise:.3g}, but the model is for "
+            f"{self.usual_noise:.3g}: learn it with follow_noise=True (--follow-noise), or on images like this"
+        )
+
     def _warn_if_foreign(self, image: Array, applied: Self) -> None:
         "Warn when the image is unlike those that the weights are meant for."
         low, high = self.intensities or (0.0, self.data_range)
@@ -132,16 +157,8 @@ class Denoiser:
                 "rescale the image, or learn a model on images like it",
                 stacklevel=3,
             )
-        elif self.usual_noise and not self.follow_noise:
-            item = image[len(image) // 2] if applied._is_stack(image) else image
-            applied._check_dimensions(item)
-            ratio = applied.noise_ratio(item) if np.ptp(item) > 0 else None
-            if ratio is not None and not 1 / FOREIGN_NOISE <= ratio <= FOREIGN_NOISE:
-                warnings.warn(
-                    f"the image's noise level is about {ratio * self.usual_noise:.3g}, but the model is for "
-                    f"{self.usual_noise:.3g}: learn it with follow_noise=True (--follow-noise), or on images like this",
-                    stacklevel=3,
-                )
+        elif self.usual_noise and (message := applied._unlike_its_noise(image)):
+            warnings.warn(message, stacklevel=3)
         if self.dimensions and (self.channel_axis is None) != (applied.channel_axis is None):
             learned, given = ("grey", "colour") if self.channel_axis is None else ("colour", "grey")
             warnings.warn(f"the model was learned on {learned} images, but this one is {given}", stacklevel=3)

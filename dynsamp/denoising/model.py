@@ -213,6 +213,10 @@ class Model(Denoiser):
         curvature = None if result.hessian is None else result.hessian * np.outer(factors, factors)
         return replace(result, gradient=result.gradient * factors, hessian=curvature)
 
+    @property
+    def _removes_ruined(self) -> bool:
+        return any(kind.name not in ("gaussian", "poisson") for kind in self.kinds)
+
     def held_at(self, image: Array) -> "Model":
         "The model as it would treat `image`, with no more regard for any noise level."
         return replace(self._followed(image)[0], follow_noise=False, usual_noise=None, usual_brightness=None)

@@ -18,10 +18,10 @@ from numpy.typing import ArrayLike
 
 from dynsamp.data.items import check_shape
 from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.checks import real_pixels, whole_number
+from dynsamp.denoising.checks import ConvergenceWarning, whole_number
 from dynsamp.denoising.compilation import thread_count
 from dynsamp.denoising.model import Model
-from dynsamp.files.pixels import Spacing, checked_layout
+from dynsamp.files.pixels import Spacing, checked_layout, real_pixels
 from dynsamp.filters.model import FilterModel
 from dynsamp.learning.learn import learn
 from dynsamp.learning.learn_filters import Training, patch_workers
@@ -29,9 +29,12 @@ from dynsamp.learning.scores import estimated_gain
 from dynsamp.learning.setup import Setup
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import SMALLEST, noise_of, too_small
-from dynsamp.noise.outliers import MANY_RUINED, Array, repaired
+from dynsamp.noise.outliers import FEW_RUINED, MANY_RUINED, Array, repaired
 
 # %% ../../nbs/source/learning/automatic.ipynb #1ba58142
+UNLIKE = 4.0  # the ratio of two channels' noise levels, from which each is denoised alone
+
+
 class Kind(NamedTuple):
     "What the images that share a model have in common."
 
@@ -73,6 +76,12 @@ class Shot(NamedTuple):
         return None if too_small(self.pixels.shape[1:]) else noise_of(self.pixels)
 
     @property
+    def has_unlike_channels(self) -> bool:
+        "Whether one channel is so much noisier than another that a shared model would spoil the quiet one."
+        variances = [curve.variance.mean() for curve in self.noise.curves] if self.noise else [0.0]
+        return bool(max(variances) > UNLIKE**2 * min(variances))
+
+    @property
     def kind(self) -> Kind | None:
         "None if there is nothing to remove."
         noise, pixels = self.noise, self.pixels
@@ -108,8 +117,10 @@ def learned(shots: list[Shot], kind: Kind, seed: int, workers: int) -> tuple[Mod
     layout: dict[str, Any] = {"channel_axis": kind.channel_axis, "spacing": kind.spacing, "seed": seed}
     pixels = sum(shot.pixels[0].size for shot in shots)
     if kind.fidelity != "gaussian" or pixels < FEWEST_PIXELS:
-        fit = learn(Pairs.from_noisy(crops(shots), **layout), kind.fidelity, rtol=0.2, seed=seed, workers=workers)
-        return fit.model, fit.estimated_gain or 0.0, f"total variation with the {kind.fidelity} fidelity"
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # its advice is for `learn`
+            fit = learn(Pairs.from_noisy(crops(shots), **layout), kind.fidelity, rtol=0.2, seed=seed, workers=workers)
+        rough = "" if fit.converged else " (roughly: its weights did not converge)"
+        return fit.model, fit.estimated_gain or 0.0, f"total variation with the {kind.fidelity} fidelity{rough}"
     pairs = Pairs.from_noisy([shot.mended.image for shot in shots], **layout)
     rounds, setup = int(np.clip(pixels // PIXELS_PER_ROUND, *ROUNDS)), Setup(pairs, {}, workers)
     training = Training(setup, seed, follow_noise=True)
@@ -124,7 +135,7 @@ LEAST_GAIN = 1.5  # decibels; a smaller estimated gain may well be a loss
 
 def described(noise: NoiseEstimate) -> str:
     "The noise in a few words."
-    parts = [f"{100 * noise.ruined:.2g}% ruined pixels"] if noise.ruined else []
+    parts = [f"{100 * noise.ruined:.2g}% ruined pixels"] if noise.ruined > FEW_RUINED else []
     if noise.level:
         varies = " that depends on the brightness" if any(np.ptp(curve.variance) for curve in noise.curves) else ""
         parts.insert(0, f"{'white' if noise.white else 'correlated'} noise of level {noise.level:.3g}{varies}")
@@ -140,6 +151,15 @@ class Automatic:
         self.say, self.samples = say, list(samples)
         self.seed, self.workers = whole_number(seed, "seed", 0), thread_count(workers)
         self.models: dict[Kind, tuple[Model | FilterModel, float]] = {}
+        self.channels: dict[int, Automatic] = {}
+
+    def denoise_channel(self, number: int, plane: Shot, tol: float | None) -> Array:
+        "One channel by itself, with the models of that channel."
+        if number not in self.channels:
+            self.channels[number] = Automatic(
+                lambda line: self.say(f"Channel {number}: {line}"), (), self.seed, self.workers
+            )
+        return self.channels[number].denoise(plane, tol) if np.ptp(plane.image) else plane.image
 
     def denoise(self, shot: Shot, tol: float | None = None) -> Array:
         "The denoised image; or after a warning, a copy of it."
@@ -152,19 +172,23 @@ class Automatic:
             )
             warnings.warn(f"the image {cause}, so it is unchanged", stacklevel=3)
             return shot.image.copy()
+        if shot.has_unlike_channels:
+            planes = [
+                self.denoise_channel(k, Shot(plane, None, shot.spacing), tol) for k, plane in enumerate(shot.pixels)
+            ]
+            return shot.with_pixels(np.array(planes)).image
         if kind not in self.models:
             alike = [other for other in self.samples if other.kind == kind] or [shot]
             model, gain, name = learned(alike, kind, self.seed, self.workers)
             self.models[kind] = model, gain
-            source = "one image" if len(alike) == 1 else f"{len(alike)} images"
+            source = "one image" if len(alike) == 1 else f"{len(alike)} images with noise of this kind"
             self.say(f"Found {described(noise)}. Learned {name} on {source}. Estimated gain: {gain:.1f} dB.")
         model, gain = self.models[kind]
         if noise.doubtful or gain < LEAST_GAIN:
             warnings.warn("fine texture may have been taken for noise: look at what was removed", stacklevel=3)
-        model = replace(model.held_at(shot.image), intensities=(shot.image.min(), shot.image.max()))
-        if isinstance(model, FilterModel):
-            return model.denoise(shot.mended.image, tol, workers=self.workers)
-        return model.denoise(shot.image, tol or TOL, workers=self.workers)
+        image, tol = (shot.mended.image, tol) if isinstance(model, FilterModel) else (shot.image, tol or TOL)
+        model = replace(model.held_at(shot.image), intensities=(image.min(), image.max()))
+        return model.denoise(image, tol, workers=self.workers)  # type: ignore[arg-type]
 
 # %% ../../nbs/source/learning/automatic.ipynb #68172c11
 def denoise(
@@ -181,7 +205,7 @@ def denoise(
     It estimates the noise, learns a model from the image itself and applies it. The result is in floats, in the image's
     units. An image that is too small, or has no detectable noise, comes back unchanged with a warning.
     """
-    pixels, (axis, steps) = real_pixels(image, "image"), checked_layout(channel_axis, spacing)
+    pixels, (axis, steps) = np.asarray(real_pixels(image, "image"), float), checked_layout(channel_axis, spacing)
     if axis is None and steps is None and pixels.ndim == 3 and pixels.shape[-1] == 3:
         axis = -1
     check_shape(pixels.shape, "image", axis, steps)

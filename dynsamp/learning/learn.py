@@ -21,6 +21,7 @@ import numpy as np
 from ..data.pairs import Pairs
 from ..denoising.checks import ConvergenceWarning, number, whole_number
 from ..denoising.compilation import thread_count
+from ..denoising.denoiser import RUINED
 from ..denoising.grid import Array
 from ..denoising.names import Noise, fidelities
 from .bfgs import Outcome, Stop, dynamic_bfgs
@@ -309,6 +310,8 @@ def learn(
     ranking = sorted(candidates, key=lambda candidate: -candidate.psnr)
     fit = replace(as_fit(outcome, method, setup, space), ranking=ranking, comparison=comparison)
     if pairs.noisy_only:
+        if not fit.model._removes_ruined and setup.has_ruined_pixels():
+            warnings.warn(RUINED, stacklevel=2)
         gain = estimated_gain(fit.model, pairs, workers)
         model = replace(fit.model, follow_noise=fit.model.follow_noise and bool(follow_noise))
         return announced(replace(fit, model=model, estimated_gain=gain))

@@ -19,7 +19,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.denoiser import FOREIGN_NOISE
+from dynsamp.denoising.denoiser import FOREIGN_NOISE, RUINED
 from dynsamp.denoising.grid import Array
 from dynsamp.filters.model import FilterModel
 from dynsamp.filters.parameters import Parameters
@@ -153,13 +153,7 @@ FEW = 1e-3  # of the samples
 
 
 def warn_of_ruined_pixels(regions: list[Region]) -> None:
-    "Warn if a few samples hold most of the squared difference between clean and noisy, or look ruined."
-    if regions[0].noise:
-        share, name = max((region.noise.ruined, region.name) for region in regions if region.noise)
-        if share > FEW:
-            message = f"{share:.1%} of {name} looks like hot pixels or salt and pepper, which filters do not remove"
-            warnings.warn(f'{message}: use total variation with noise="huber" (--noise huber)', stacklevel=4)
-        return
+    "Warn if a few samples hold most of the squared difference between clean and noisy."
     by_region = [np.ravel(region.pixels[1] - region.pixels[0]) ** 2 for region in regions]
     squares = np.concatenate(by_region)
     count = math.ceil(FEW * squares.size)
@@ -211,7 +205,10 @@ def learn_filters(
 ) -> FilterFit:
     "Learn until the data kept aside stop improving, or for `most_rounds`."
     training = Training(setup, seed, bool(follow_noise))
-    warn_of_ruined_pixels(training.data.pieces + training.data.aside)
+    if not setup.pairs.noisy_only:
+        warn_of_ruined_pixels(training.data.pieces + training.data.aside)
+    elif setup.has_ruined_pixels():
+        warnings.warn(RUINED, stacklevel=3)
     progress = setup.progress
     with patch_workers(setup) as pool:
         if follow_noise is None and following_helps(training, seed, pool):

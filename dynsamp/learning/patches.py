@@ -14,7 +14,7 @@ from functools import reduce
 import numpy as np
 
 from dynsamp.data.pairs import Pairs
-from dynsamp.data.recorrupted import ALPHA, added_noise, more_noise, recorrupted
+from dynsamp.data.recorrupted import ALPHA, added_noise, more_noise, probe_generator, recorrupted
 from dynsamp.denoising.denoiser import Denoiser
 from dynsamp.filters.bank import Bank, cosine_filters, layout_of
 from dynsamp.filters.products import Floats
@@ -125,7 +125,7 @@ def read(pairs: Pairs, k: int, layout: Denoiser, rng: np.random.Generator) -> Re
     if pairs.noisy_only:
         noisy = pairs.original(k)
         noise = noise_of(layout.scaled(noisy))
-        f, z = more_noise(layout.scaled(noisy), rng)
+        f, z = more_noise(layout.scaled(noisy), probe_generator(int(rng.integers(2**31))))
         pixels = np.stack([f, f + z])
     else:
         clean, noisy = pairs[k]

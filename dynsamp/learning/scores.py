@@ -14,7 +14,7 @@ import numpy as np
 
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
-from dynsamp.data.recorrupted import more_noise
+from dynsamp.data.recorrupted import more_noise, probe_generator
 from dynsamp.denoising.denoiser import Denoiser
 from dynsamp.denoising.grid import Array
 from dynsamp.denoising.model import Model
@@ -46,8 +46,6 @@ def patch(model: Denoiser, image: Array, size: int = 256) -> Array:
 
 def score(model: Model | FilterModel, pairs: Pairs, k: int, workers: int | None = None) -> Score:
     "Denoise one pair."
-    if pairs.noisy_only:
-        return estimated_score(model, pairs.original(k), pairs.name(k), workers)
     clean, noisy = pairs[k]
     settings: dict[str, Any] = {"tol": 1e-4} if model.prior == "tv" else {}  # as exact as a PSNR needs
     denoised = model.denoise(noisy, workers=workers, **settings)
@@ -66,6 +64,7 @@ def score_region(model: FilterModel, region: Region) -> Score:
     return score_images(model, region.name, *(model.unscaled(region.ratio * image) for image in images))
 
 # %% ../../nbs/source/learning/scores.ipynb #6450786d
+BLANK = 119.0  # decibels, from which there is no noise at all
 SCORED = {2: (256, 256), 3: (40, 64, 64)}  # by the number of dimensions
 
 
@@ -73,7 +72,7 @@ def estimated_score(model: Model | FilterModel, noisy: Array, name: str, workers
     "The score of an image that has no clean partner. Its patches are the noisy and the denoised image."
     pixels = model.scaled(noisy)
     part = np.s_[:, *middle(pixels.shape[1:], SCORED[pixels.ndim - 1])]
-    mended, z = (image[part] for image in more_noise(pixels, np.random.default_rng(0)))
+    mended, z = (image[part] for image in more_noise(pixels, probe_generator(0)))
     ruin = pixels[part] - mended
     held = replace(model.held_at(noisy), intensities=None)
     settings: dict[str, Any] = {"tol": 1e-4} if model.prior == "tv" else {}
@@ -89,7 +88,15 @@ def estimated_score(model: Model | FilterModel, noisy: Array, name: str, workers
     return Score(name, before, after, tuple(patch(model, model.unscaled(image)) for image in (pixels[part], denoised)))
 
 
+def estimated_scores(model: Model | FilterModel, pairs: Pairs, count: int, workers: int | None = None) -> list[Score]:
+    "The scores of up to `count` of the images, passing over any that are blank where they are scored."
+    scores: list[Score] = []
+    for k in dict.fromkeys(spread(len(pairs), count) + spread(len(pairs), 4 * count)):
+        if sum(score.before < BLANK for score in scores) < count:
+            scores.append(estimated_score(model, pairs.original(k), pairs.name(k), workers))
+    return [score for score in scores if score.before < BLANK] or scores[:1]
+
+
 def estimated_gain(model: Model | FilterModel, pairs: Pairs, workers: int | None = None) -> float:
     "The mean estimated gain in decibels, on a few of the images."
-    scores = [estimated_score(model, pairs.original(k), pairs.name(k), workers) for k in spread(len(pairs), 4)]
-    return float(np.mean([score.after - score.before for score in scores]))
+    return float(np.mean([score.after - score.before for score in estimated_scores(model, pairs, 4, workers)]))

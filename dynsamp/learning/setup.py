@@ -82,14 +82,18 @@ class Setup:
         self.journal = Journal()
         self.oracles: list[Evaluator] = []
 
+    def has_ruined_pixels(self) -> bool:
+        "Whether one of a few noisy images has many hot pixels, or salt and pepper."
+        images = (self.model.scaled(self.pairs.original(k)) for k in spread(len(self.pairs)))
+        return any(noise_of(pixels).ruined > MANY_RUINED for pixels in images)
+
     def follow(self, asked: bool | None, prior: str) -> bool | None:
         "Settle `learn`'s `follow_noise`. None is left only where a trial of filters is to decide."
         if asked not in (True, False, None):
             raise TypeError(f"follow_noise must be True, False or None, not {asked!r}")
         noisy_only = self.pairs.noisy_only
         if self.model.usual_noise is None:
-            ruined = (noise_of(self.model.scaled(self.pairs.original(k))).ruined for k in spread(len(self.pairs)))
-            if noisy_only and not any(share > MANY_RUINED for share in ruined):
+            if noisy_only and not self.has_ruined_pixels():
                 raise ValueError("no noise can be detected in these images, so there is nothing to learn from them")
             if asked and not noisy_only:
                 raise ValueError(

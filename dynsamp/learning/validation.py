@@ -15,7 +15,7 @@ from ..data.pairs import Pairs
 from .filter_fit import FilterFit
 from .fit import Fit
 from .learn import learn
-from .scores import Score, patch, score, score_region  # noqa: F401
+from .scores import Score, estimated_scores, patch, score, score_region  # noqa: F401
 
 # %% ../../nbs/source/learning/validation.ipynb #b3a49c44
 _all_ = ["Score", "patch", "score"]
@@ -46,7 +46,7 @@ def validate(fit: Fit, pairs: Pairs, count: int = 12, workers: int | None = None
     population = len(pairs)
     if pairs.noisy_only:
         note = "There are no clean images, so each PSNR is an estimate that rests on the estimate of the noise."
-        return Validation([score(model, pairs, k, workers) for k in spread(population, count)], False, note)
+        return Validation(estimated_scores(model, pairs, count, workers), False, note)
     unused = [k for k in spread(population, count + len(fit.used)) if k not in fit.used]
     if isinstance(fit, FilterFit) and not unused:
         note = (

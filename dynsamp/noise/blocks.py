@@ -36,6 +36,9 @@ def usable(blocks: Array, brightest: Array) -> Mask:
         for end in (0, -1):
             side = blocks.take(end, 2 + axis).reshape(channels, count, -1)
             keep &= (side != side[..., :1]).any(axis=(0, 2))
+    values = np.unique(blocks[:, :: 1 + count // 128])
+    if len(values) > 2 and values[1] - values[0] > max(3 * (values[2] - values[1]), 0.05 * np.ptp(values)):
+        keep &= (blocks.reshape(channels, count, -1) > values[0]).all(axis=(0, 2))
     at_top = (blocks.reshape(channels, count, -1) == brightest[:, None, None]).mean(axis=2)
     varies = at_top.mean(axis=1) < 1
     unclipped = keep & (at_top[varies] < 0.05).all(axis=0)

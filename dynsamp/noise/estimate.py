@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.noise.curve import Curve
-from dynsamp.noise.outliers import Array
+from dynsamp.noise.outliers import FEW_RUINED, Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,9 +98,11 @@ class NoiseEstimate:
 
     def _channels_first(self, image: ArrayLike) -> Array:
         values = np.asarray(image, float)
+        if self.channel_axis is not None and not -values.ndim <= self.channel_axis < values.ndim:
+            raise ValueError(f"this noise has its channels along axis {self.channel_axis}, which the image lacks")
         pixels = values[None] if self.channel_axis is None else np.moveaxis(values, self.channel_axis, 0)
         if len(pixels) != len(self.curves):
-            raise ValueError(f"this noise has {len(self.curves)} channels, and the image has {len(pixels)}")
+            raise ValueError(f"an image of shape {values.shape} lacks this noise's {len(self.curves)} channels")
         return pixels
 
     def _as_given(self, pixels: Array) -> Array:
@@ -110,19 +112,21 @@ class NoiseEstimate:
         lines = [f"Noise of standard deviation {self.level:.3g}." if self.level else "No detectable noise."]
         if self.level:
             lines += self._details()
-        if self.ruined:
+        if self.ruined > FEW_RUINED:
             lines.append(
                 f"Apart from that, {100 * self.ruined:.2g}% of the values look like hot pixels or salt and pepper."
             )
         return "\n".join(lines + [DOUBT] * self.doubtful)
 
     def _details(self) -> list[str]:
-        lines = []
+        lines, digits = [], 1 - int(np.floor(np.log10(self.level)))  # a brightness is given to a tenth of the noise
         for number, (brightness, variance) in enumerate(self.curves):
             where = f"In channel {number} it" if len(self.curves) > 1 else "It"
             places = sorted({0, int(variance.argmax()), len(variance) - 1})
-            points = ", ".join(f"{variance[k] ** 0.5:.3g} at {brightness[k]:.4g}" for k in places)
-            if np.ptp(variance):
+            points = ", ".join(f"{variance[k] ** 0.5:.3g} at {round(float(brightness[k]), digits):g}" for k in places)
+            if variance.max() < (1e-6 * self.level) ** 2:
+                lines.append(f"{where} is absent.")
+            elif np.ptp(variance):
                 lines.append(f"{where} depends on the brightness: {points}.")
             else:
                 lines.append(f"{where} is {variance[0] ** 0.5:.3g} at every brightness.")

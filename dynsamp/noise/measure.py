@@ -118,8 +118,29 @@ def fitted_noise(blocks: Blocks, brightest: float) -> NoiseEstimate:
         mixing=mixing / np.sqrt(sizes[:, None]),
         spectra=spectra.reshape(-1, *blocks.shape),
         joint=joint,
-        doubtful=doubtful,
+        doubtful=bool(doubtful),
     )
+
+# %% ../../nbs/source/noise/measure.ipynb #a49504bb
+SPARSE = 0.4  # of the expected difference between neighbours
+MEDIAN_SIZE = 0.6745  # of a standard normal number
+
+
+def unless_sparse(noise: NoiseEstimate, blocks: Blocks) -> NoiseEstimate:
+    "`noise`, or white noise that fits the median difference between neighbours, if that is far smaller."
+    if noise.white and any(curve.rise for curve in noise.curves):
+        return noise
+    axis, some = int(np.argmax(blocks.shape)), np.s_[:, :: 1 + len(blocks) // 256]
+    steps = np.diff(blocks.values[some].reshape(len(noise.curves), -1, *blocks.shape), axis=2 + axis)
+    found = (np.median(np.abs(steps).reshape(*steps.shape[:2], -1), axis=2) / MEDIAN_SIZE) ** 2 / 2
+    expected = replace(noise, channel_axis=0).variance(blocks.brightness[some]) * (1 - noise.correlation[axis])
+    absent = found.mean(axis=0) < SPARSE**2 * expected.mean(axis=0)
+    if np.sum(absent * expected) <= 0.5 * expected.sum():
+        return noise
+    variances = np.quantile(found, 0.25, axis=1)
+    curves = tuple(Curve(x, np.full(len(x), v)) for (x, _), v in zip(noise.curves, variances, strict=True))
+    level = float(np.sqrt(variances.mean()))
+    return NoiseEstimate(level, level, curves, np.eye(len(curves)), np.ones_like(noise.spectra), doubtful=True)
 
 # %% ../../nbs/source/noise/measure.ipynb #fc98bd0b
 SMALLEST = 16  # pixels along each of two axes
@@ -154,7 +175,7 @@ def measured(pixels: Array) -> NoiseEstimate:
     darkest, contrast = float(mended.min()), float(np.ptp(mended)) or 1.0
     blocks = Blocks((mended - darkest) / contrast)
     origin, span = origin + span * darkest, span * contrast
-    noise = fitted_noise(blocks, max(1.0, 1 + origin / span)) if is_rough(blocks) else None
+    noise = unless_sparse(fitted_noise(blocks, max(1.0, 1 + origin / span)), blocks) if is_rough(blocks) else None
     only_ruined = noise is not None and noise.doubtful and noise.level < FAINT and ruined.mean() > MANY_RUINED
     if noise is None or only_ruined or noise.level < rounding(blocks):
         none = Curve(np.zeros(1), np.zeros(1))

@@ -44,7 +44,10 @@ def at_spikes(pixels: Array) -> Mask:
 
 # %% ../../nbs/source/noise/outliers.ipynb #057ef975
 FAR, CONTRAST_SHARE = 6.0, 0.15  # a ruined pixel is this many usual distances, plus this share of the contrast, away
+ALONE_SHARE = 0.33  # salt and pepper on half of all pixels still has this share with at most one neighbour like it
+GLOW = 0.03  # the most that a hot pixel may seem to raise those beside it, as a share of its own rise
 MANY_RUINED = 0.003  # the share of ruined values from which they matter more than any other noise
+FEW_RUINED = 1e-4  # and that from which they are worth a mention
 OFFSETS = np.array([(row, column) for row in range(-2, 3) for column in range(-2, 3)])
 
 
@@ -52,8 +55,16 @@ def neighbours(chosen: Mask) -> tuple[NDArray[np.intp], ...]:
     "For each chosen pixel, the indices of the 5×5 around it, along the two longest axes."
     places = [place[:, None] for place in np.nonzero(chosen)]
     for axis, offset in zip(1 + np.argsort(chosen.shape[1:], kind="stable")[-2:], OFFSETS.T, strict=True):
-        places[axis] = np.abs(places[axis] + offset).clip(0, chosen.shape[axis] - 1)
+        last = chosen.shape[axis] - 1
+        places[axis] = np.abs(last - np.abs(last - np.abs(places[axis] + offset)))  # mirrored at both ends
     return tuple(places)
+
+
+def least_distance(pixels: Array) -> float:
+    "Half the step between values that may be counts of photons, which are often exactly at their median."
+    values, counts = np.unique(thinned(pixels), return_counts=True)
+    may_be_counts = len(values) > 3 or (len(values) == 3 and counts.argmax() == 0)
+    return float(np.diff(values).min() / 2) if may_be_counts else 0.0
 
 
 def repaired(pixels: Array) -> tuple[Array, Mask]:
@@ -62,16 +73,17 @@ def repaired(pixels: Array) -> tuple[Array, Mask]:
     contrast = np.ptp(np.quantile(thinned(median), [0.005, 0.995], axis=1), axis=0)
     distance, spiked = np.abs(pixels - median), at_spikes(pixels)
     excess = distance - CONTRAST_SHARE * contrast.reshape(-1, *[1] * (pixels.ndim - 1))
-    steps = np.diff(np.unique(thinned(pixels)))
-    least = steps.min() / 2 if len(steps) > 2 else 0  # few photons are often exactly at their median
-    usual, large = np.quantile(thinned(distance), [0.5, 0.9]).clip(least)
-    ruined = excess > FAR * np.where(spiked, usual, large)
+    usual, large = np.maximum(np.quantile(thinned(distance), [0.5, 0.9]), least_distance(pixels)).tolist()
+    suspect = excess > FAR * np.where(spiked, usual, large)
+    suspect[suspect] = excess[suspect] > FAR * np.median(distance[neighbours(suspect)], axis=1)
 
-    around = neighbours(ruined)
-    far = excess[ruined] > FAR * np.median(distance[around], axis=1)
-    adjacent = pixels[around][:, np.abs(OFFSETS).max(axis=1) == 1]
-    alone = np.sum(np.abs(adjacent - pixels[ruined][:, None]) < 0.75 * distance[ruined][:, None], axis=1) <= 1
-    ruined[ruined] = far & (alone | spiked[ruined])
-    if np.mean(ruined & spiked) > MANY_RUINED:
+    around, rise = pixels[neighbours(suspect)], (pixels - median)[suspect][:, None]
+    adjacent, beside = around[:, np.abs(OFFSETS).max(axis=1) == 1], around[:, np.abs(OFFSETS).sum(axis=1) == 1]
+    alone = np.sum(np.abs(adjacent - pixels[suspect][:, None]) < 0.75 * np.abs(rise), axis=1) <= 1
+    glow = (np.median(beside, axis=1) - np.median(around, axis=1)) * np.sign(rise[:, 0])
+    at_spike, ruined = spiked[suspect], np.zeros_like(suspect)
+    scattered = np.sum(alone & at_spike) >= ALONE_SHARE * at_spike.sum()
+    ruined[suspect] = alone & (glow < GLOW * np.abs(rise[:, 0]) + 3 * usual) & (scattered | ~at_spike)
+    if scattered and at_spike.sum() > MANY_RUINED * pixels.size:
         ruined |= spiked & (distance > 0)
     return np.where(ruined, median, pixels), ruined

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import dynsamp as ds
 
 SLICES = ds.brain_slices(40)
-CAMERA = data.camera()[::2, ::2] / 255
+CAMERA = data.camera().reshape(256, 2, 256, 2).mean(axis=(1, 3)) / 255
 COLOUR = data.astronaut()[:200, 150:350] / 255
 
 
@@ -32,10 +33,47 @@ def test_texture_does_not_pass_for_noise(name):
     assert noise.white and noise.level == pytest.approx(25, rel=0.05)
 
 
+def test_a_textured_object_makes_no_hump_in_the_curve():
+    aliased = data.camera()[::2, ::2] / 255  # its lawn, at middle grey, is nearly white noise
+    noise = ds.estimate_noise(aliased + 0.05 * white(aliased.shape))
+    assert np.sqrt(noise.variance([0.1, 0.55, 0.8])) == pytest.approx(0.05, rel=0.1)
+
+
 @pytest.mark.parametrize("waves", [(1.3, 0.9), (0, 2.0), (2.9, 2.5)])
 def test_a_grating_does_not_pass_for_noise(waves):
     grating = np.sin(np.tensordot(waves, np.indices((128, 128)), 1))
     assert ds.estimate_noise(4 * grating + white(grating.shape)).level == pytest.approx(1, rel=0.05)
+
+
+def drawn(kind):
+    if kind == "lines":
+        return 50 + 150 * np.maximum(np.eye(128) + np.eye(128, k=20), np.arange(128)[:, None] % 16 == 0)
+    page = Image.new("L", (192, 128), 220)
+    for row in range(0, 128, 14):
+        ImageDraw.Draw(page).text((2, row), "The quick, brown fox jumps over it. 1.23", fill=40)
+    return np.array(page, float) if kind == "print" else 255.0 - np.array(page)
+
+
+@pytest.mark.parametrize("kind", ["lines", "print", "white on black"])
+def test_strokes_are_neither_noise_nor_salt_and_pepper(kind):
+    clean, noise = ds.estimate_noise(drawn(kind)), ds.estimate_noise(drawn(kind) + 4 * white(drawn(kind).shape))
+    assert clean.level < 1 and clean.ruined < 0.001
+    assert noise.level == pytest.approx(4, rel=0.35) and noise.ruined < 0.001
+
+
+def test_stars_lone_photons_and_clipping_are_not_ruined_pixels():
+    rng = np.random.default_rng(0)
+    stars = gaussian_filter(3000.0 * (rng.random((128, 128)) < 0.005), 0.5) + 100
+    for image in (
+        rng.poisson(stars),
+        rng.poisson(0.1 * CAMERA),
+        np.clip(2 * CAMERA - 0.3 + 0.06 * white((256, 256)), 0, 1),
+    ):
+        assert ds.estimate_noise(image).ruined < 3e-4
+
+
+def test_a_doubtful_estimate_says_so():
+    assert "hard to tell apart" in repr(ds.estimate_noise(data.grass()[:128, :128]))
 
 
 @pytest.mark.parametrize("photons", [3, 30, 200])

@@ -99,6 +99,20 @@ def test_nothing_to_learn_from(images, message):
         ds.learn(ds.Pairs.from_noisy(images))
 
 
+def test_the_estimated_gain_is_not_fooled_by_a_shared_seed_or_by_blank_slices():
+    noisy = ds.add_noise(CLEAN[4], gaussian=0.05, seed=0)
+    fit = ds.learn(ds.Pairs.from_noisy([0 * noisy, noisy, 0 * noisy]))
+    assert abs(fit.estimated_gain - (ds.psnr(CLEAN[4], fit.model.denoise(noisy)) - ds.psnr(CLEAN[4], noisy))) < 1
+
+
+def test_a_gaussian_model_warns_of_salt_and_pepper():
+    spotted = ds.add_noise(NOISY[3:5], salt_and_pepper=0.05, seed=0)
+    with pytest.warns(UserWarning, match="salt and pepper, which this model does not remove"):
+        model = ds.learn(ds.Pairs.from_noisy(spotted)).model
+    with pytest.warns(UserWarning, match="salt and pepper, which this model does not remove"):
+        model.denoise(spotted[0])
+
+
 def one_step(image, **options):
     said = []
     with warnings.catch_warnings(record=True) as caught:
@@ -138,6 +152,13 @@ def test_one_step_picks_a_prior_and_says_so(one_round, clean, noisy, choice, gai
 def test_one_step_leaves_these_alone(image, message):
     result, said, warned = one_step(image)
     assert np.array_equal(result, image) and result is not image and message in warned and not said
+
+
+def test_a_quiet_channel_beside_a_noisy_one_is_not_made_worse(one_round):
+    clean = np.stack([CLEAN[4], CLEAN[2].T, 0 * CLEAN[4]], -1)
+    noisy = clean + np.random.default_rng(0).normal(0, [0.2, 0.01, 0], clean.shape)
+    result = one_step(noisy)[0]
+    assert np.all(np.std(result - clean, axis=(0, 1)) <= np.std(noisy - clean, axis=(0, 1)))
 
 
 @pytest.mark.parametrize("clean", [CLEAN[4], data.grass()[:128, :128] / 255])
