@@ -95,7 +95,7 @@ class Shot(NamedTuple):
 # %% ../../nbs/source/learning/automatic.ipynb #297ea15b
 FEWEST_PIXELS = 6000  # with fewer, total variation did better than filters on crops of the training photographs
 CROP = {2: (96, 96), 3: (24, 24, 24)}  # by the number of dimensions
-ROUNDS, PIXELS_PER_ROUND = (5, 16), 50_000  # the fewest and the most
+ROUNDS, PIXELS_PER_ROUND = (4, 16), 60_000  # the fewest and the most
 
 
 def crops(shots: list[Shot]) -> list[Array]:

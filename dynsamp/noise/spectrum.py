@@ -65,23 +65,24 @@ def without_gratings(coefficients: Array, blocks: Blocks) -> Array:
 
 # %% ../../nbs/source/noise/spectrum.ipynb #63e97af3
 BELL = 0.55  # the frequency up to which the bell is fitted
-LIMITS = (0.9, 1.4)  # of the bell, as multiples of the measured variance
+LIMITS, LOWER_LIMITS = (1.05, 1.4), (0.6, 1.2)  # of the bell over the measured variance
+MEAN_FACTOR = 1.25  # the product falls short by about this on blurred noise
 
 
 def with_mean(variances: Array, blocks: Blocks, most: float) -> Array:
     "`variances` with that of the block's mean filled in, up to `most` times the next two."
     across, down = np.argsort(blocks.frequency, kind="stable")[1:3]
-    product = variances[across] * variances[down] / variances[across + down]
+    product = MEAN_FACTOR * variances[across] * variances[down] / variances[across + down]
     return np.append(min(product, most * max(variances[across], variances[down])), variances[1:])
 
 
-def continued(variances: Array, blocks: Blocks) -> Array:
+def continued(variances: Array, blocks: Blocks, faint: bool) -> Array:
     "`variances` with those of the mean and the lowest frequencies replaced."
     terms = np.vstack([np.ones(len(variances)), blocks.waves**2]).T
     known = (blocks.frequency > LOW) & (blocks.frequency < BELL)
     bell = np.exp(terms @ np.linalg.lstsq(terms[known], np.log(variances[known]), rcond=None)[0])
-    limited = np.clip(bell, LIMITS[0] * variances, LIMITS[1] * variances)
-    return with_mean(np.where(blocks.low, limited, variances), blocks, 2)
+    limited = np.clip(bell, *np.outer(LOWER_LIMITS if faint or len(blocks.shape) == 3 else LIMITS, variances))
+    return with_mean(np.where(blocks.low, limited, variances), blocks, 2.5)
 
 # %% ../../nbs/source/noise/spectrum.ipynb #9740a323
 # Tuned on photographs, textures and brain slices with simulated noise, and on the noise of nine camera images
@@ -118,7 +119,7 @@ def spectrum_of(squares: Array, blocks: Blocks, faint: bool) -> Spectrum:
             both = np.array([uneven, unevenness(squares, blocks, frequency >= HIGHEST)])
             shares = np.minimum(np.sqrt(np.maximum(both - CHANCE / 4 * scatter, 0)), MOST_TEXTURE)
             texture = np.interp(frequency, (MIDDLE, CORNER), shares)
-            return Spectrum(continued(variances, blocks), False, uneven > EVEN, texture)
+            return Spectrum(continued(variances, blocks, faint), False, uneven > EVEN, texture)
     return Spectrum(np.full(len(variances), white_floor(squares, blocks)), True, bool(lower > BUSY))
 
 # %% ../../nbs/source/noise/spectrum.ipynb #00afb55e
