@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 
 from .aliases import install as _install_aliases
 from .data.brain import brain_slices
+from .data.estimation import estimate_noise
 from .data.noise import add_noise
 from .data.pairs import Pairs
-from .data.recorrupted import estimate_noise
 from .denoising.checks import ConvergenceWarning
 from .denoising.fidelities import Fidelity
 from .denoising.fidelity_check import check_fidelity

@@ -22,7 +22,7 @@ from dynsamp.denoising.grid import Array
 from dynsamp.denoising.quality import psnr
 from dynsamp.learning.automatic import denoise
 from dynsamp.learning.learn import learn
-from dynsamp.learning.patches import middle
+from dynsamp.learning.regions import middle
 
 # %% ../../nbs/source/benchmark/folder.ipynb #585da34b
 def train_and_test(folder: Path) -> tuple[Pairs, Pairs]:

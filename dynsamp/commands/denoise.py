@@ -31,7 +31,7 @@ from ..files.pixels import checked_layout
 from ..files.reading import NOISY, extension, open_image
 from ..files.writing import group_series, list_images, transform_file, transform_series
 from ..learning.automatic import Automatic, Shot
-from ..learning.patches import middle
+from ..learning.regions import middle
 
 # %% ../../nbs/source/commands/denoise.ipynb #a6d7dce4
 def destinations(sources: Sequence[Path], output: str) -> dict[Path, Path]:

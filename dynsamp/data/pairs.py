@@ -16,10 +16,11 @@ from typing import Any
 
 import numpy as np
 
+from .estimation import checked_image
 from .files import file_database
 from .items import as_images, check_shape, digest, position, spread
 from .noise import Noisy, _checked_seed
-from .recorrupted import Recorrupted, checked_image
+from .recorrupted import Recorrupted
 from .survey import Survey, survey_of, survey_of_noisy
 from ..files.pixels import Array, Pixels, Spacing, checked_layout, real_pixels
 from ..files.reading import NOISY, PathLike, existing

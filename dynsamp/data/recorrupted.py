@@ -6,44 +6,19 @@
 __all__ = []
 
 # %% ../../nbs/source/data/recorrupted.ipynb #5b24b7dd
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dynsamp.data.items import Images, check_shape, digest
-from dynsamp.files.pixels import Pixels, Spacing, checked_layout, real_pixels
+from dynsamp.data.estimation import checked_image
+from dynsamp.data.items import Images, digest
+from dynsamp.files.pixels import Pixels, Spacing
 from dynsamp.noise.estimate import NoiseEstimate
-from dynsamp.noise.measure import SMALLEST, noise_of, too_small
+from dynsamp.noise.measure import noise_of
 from dynsamp.noise.outliers import Array, repaired
-
-# %% ../../nbs/source/data/recorrupted.ipynb #80302528
-def checked_image(image: Any, name: str, channel_axis: int | None, spacing: Spacing | None) -> Array:
-    "The image as floats with its channels first, if its noise can be estimated."
-    pixels = real_pixels(image, name)
-    check_shape(pixels.shape, name, channel_axis, spacing)
-    planes = np.asarray(pixels[None] if channel_axis is None else np.moveaxis(pixels, channel_axis, 0), float)
-    if too_small(planes.shape[1:]):
-        raise ValueError(
-            f"{name} has shape {pixels.shape}, too small to tell its noise from its content: "
-            f"that takes {SMALLEST} pixels along two axes"
-        )
-    return planes
-
-
-def estimate_noise(
-    image: ArrayLike, *, channel_axis: int | None = None, spacing: Sequence[float] | None = None
-) -> NoiseEstimate:
-    """The noise of one image or volume: its level, how that depends on the brightness, and its correlation.
-
-    Padding, clipped highlights and hot pixels are left out. `channel_axis` names the axis of colours, and `spacing`
-    only declares a thin volume to be one.
-    """
-    axis, steps = checked_layout(channel_axis, spacing)
-    return replace(noise_of(checked_image(image, "image", axis, steps)), channel_axis=axis)
 
 # %% ../../nbs/source/data/recorrupted.ipynb #af265865
 def has_noise(pixels: Array) -> Pixels:

@@ -44,7 +44,8 @@ class Kind(NamedTuple):
     dimensions: int
     channel_axis: int | None
     spacing: Spacing | None
-    ruined: int  # the share of ruined values, as a power of two
+    ruined: int = 0  # the share of ruined values, as a power of two
+    span: int = 0  # with those, the range of the values as a power of eight: an impulse weight follows no level
 
 
 class Shot(NamedTuple):
@@ -89,8 +90,9 @@ class Shot(NamedTuple):
             return None
         layout = len(pixels), pixels.ndim - 1, self.channel_axis, self.spacing if pixels.ndim == 4 else None
         if noise.ruined > MANY_RUINED:
-            return Kind("huber" if noise.level else "impulse", True, *layout, round(np.log2(noise.ruined)))
-        return Kind("gaussian", noise.white, *layout, 0)
+            sizes = round(np.log2(noise.ruined)), round(np.log2(np.ptp(pixels)) / 3)
+            return Kind("huber" if noise.level else "impulse", True, *layout, *sizes)
+        return Kind("gaussian", noise.white, *layout)
 
 # %% ../../nbs/source/learning/automatic.ipynb #297ea15b
 FEWEST_PIXELS = 6000  # with fewer, total variation did better than filters on crops of the training photographs
@@ -99,7 +101,7 @@ ROUNDS, PIXELS_PER_ROUND = (4, 16), 60_000  # the fewest and the most
 
 
 def crops(shots: list[Shot]) -> list[Array]:
-    "Up to four parts of the shots, along their diagonals: enough for one or two weights."
+    "Up to four parts of the shots, along their diagonals: enough for one or two weights. Blank ones are left out."
     parts = []
     for number in range(4):
         shot = shots[number * len(shots) // 4]
@@ -108,8 +110,8 @@ def crops(shots: list[Shot]) -> list[Array]:
             max(n - side, 0) * (2 * number + 1) // 8 for n, side in zip(shot.pixels.shape[1:], sides, strict=True)
         ]
         part = shot.pixels[:, *(slice(start, start + side) for start, side in zip(starts, sides, strict=True))]
-        parts.append(shot.with_pixels(part).image)
-    return parts
+        parts.append(shot.with_pixels(part))
+    return [part.image for part in parts if part.kind] or [shots[0].image]
 
 
 def learned(shots: list[Shot], kind: Kind, seed: int, workers: int) -> tuple[Model | FilterModel, float, str]:
@@ -165,11 +167,8 @@ class Automatic:
         "The denoised image; or after a warning, a copy of it."
         noise, kind = shot.noise, shot.kind
         if noise is None or kind is None:
-            cause = (
-                "has no detectable noise"
-                if noise
-                else f"is too small to estimate its noise, at under {SMALLEST} pixels a side"
-            )
+            small = f"is too small to estimate its noise, at under {SMALLEST} pixels a side"
+            cause = small if noise is None else "has no detectable noise"
             warnings.warn(f"the image {cause}, so it is unchanged", stacklevel=3)
             return shot.image.copy()
         if shot.has_unlike_channels:

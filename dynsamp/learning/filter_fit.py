@@ -14,7 +14,7 @@ import numpy as np
 from dynsamp.denoising.grid import Array
 from dynsamp.filters.model import FilterModel
 from dynsamp.learning.fit import Fit
-from dynsamp.learning.patches import Region
+from dynsamp.learning.regions import Region
 
 # %% ../../nbs/source/learning/filter_fit.ipynb #0986ebcc
 class Gain(NamedTuple):

@@ -90,14 +90,8 @@ def compare(setup: Setup, seed: int) -> tuple[list[Candidate], str]:
     for noise in CANDIDATES:
         if "poisson" not in noise or could_be_counts:
             oracle, space = setup.oracle(fidelities(noise), TRIAL_ACCURACY)
-            weights, loss = trial(
-                oracle,
-                first_weights(space, list(oracle.model.weights)),
-                space,
-                aside,
-                seed,
-                TRIAL_GAIN * loss_scale(setup.pairs),
-            )
+            first = first_weights(space, list(oracle.model.weights))
+            weights, loss = trial(oracle, first, space, aside, seed, TRIAL_GAIN * loss_scale(setup.pairs))
             candidates.append(Candidate(noise, named(oracle, weights), decibels(loss, volume)))
     if setup.pairs.noisy_only:
         sentence += " Their PSNRs are against noisy targets, so only their order counts."

@@ -28,7 +28,8 @@ from dynsamp.learning.descent import Round, Run, stopped_improving, take_round
 from dynsamp.learning.evaluator import PatchEvaluator
 from dynsamp.learning.filter_fit import FilterFit, Gain
 from dynsamp.learning.fit import Fit, Step
-from dynsamp.learning.patches import PATCH, PIECE, Patches, Region, split
+from dynsamp.learning.patches import Patches
+from dynsamp.learning.regions import PATCH, PIECE, Region, split
 from dynsamp.learning.setup import Setup
 
 # %% ../../nbs/source/learning/learn_filters.ipynb #a536395e

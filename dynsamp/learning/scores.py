@@ -20,7 +20,7 @@ from dynsamp.denoising.grid import Array
 from dynsamp.denoising.model import Model
 from dynsamp.denoising.quality import psnr
 from dynsamp.filters.model import FilterModel
-from dynsamp.learning.patches import Region, middle
+from dynsamp.learning.regions import Region, middle
 from dynsamp.learning.risk import estimated_error
 
 # %% ../../nbs/source/learning/scores.ipynb #85b47879

@@ -22,10 +22,7 @@ from dynsamp.noise.spectrum import HIGH, HIGHEST, MIDDLE, Spectrum, blotches, sp
 # %% ../../nbs/source/noise/measure.ipynb #a23c4178
 # Tuned with the constants of the spectrum
 LEAK = {True: 0.2, False: 0.6}  # of texture into a block's variance, by whether the noise is white
-SHARE = {
-    True: 0.3,
-    False: FEWEST_SHARE,
-}  # the least of the blocks that count as quiet, by whether the channels are joint
+SHARE = {True: 0.3, False: FEWEST_SHARE}  # of the blocks count as quiet at least, by whether the channels are joint
 DIM = 0.1  # blocks with less than this share of the mean variance have no say in the spectrum
 FAINT = 0.05  # of the greatest brightness
 PLAIN = 1.6  # a plain block has less at middle frequencies than this multiple of the noise

@@ -12,7 +12,8 @@ import dynsamp as ds
 from dynsamp.learning.descent import stopped_improving
 from dynsamp.learning.filter_fit import Gain
 from dynsamp.learning.learn_filters import warn_of_ruined_pixels
-from dynsamp.learning.patches import Patches, Region, split
+from dynsamp.learning.patches import Patches
+from dynsamp.learning.regions import Region, split
 from dynsamp.learning.validation import validate
 
 SLICES = ds.brain_slices(100)

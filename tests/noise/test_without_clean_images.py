@@ -154,6 +154,15 @@ def test_one_step_leaves_these_alone(image, message):
     assert np.array_equal(result, image) and result is not image and message in warned and not said
 
 
+def test_salt_and_pepper_in_two_units_and_in_one_corner():
+    spotted = ds.add_noise(CLEAN[4], salt_and_pepper=0.1, seed=0)
+    denoiser = automatic.Automatic(len)
+    for scale in (4000, 1):
+        assert ds.psnr(CLEAN[4], denoiser.denoise(automatic.Shot(scale * spotted, None, None)) / scale) > 30
+    corner = ((450, 0), (0, 450))
+    assert ds.psnr(CLEAN[4], one_step(np.pad(spotted, corner))[0][450:, :150]) > 30
+
+
 def test_a_quiet_channel_beside_a_noisy_one_is_not_made_worse(one_round):
     clean = np.stack([CLEAN[4], CLEAN[2].T, 0 * CLEAN[4]], -1)
     noisy = clean + np.random.default_rng(0).normal(0, [0.2, 0.01, 0], clean.shape)
