@@ -137,9 +137,11 @@ class Denoiser:
         ratio = self.noise_ratio(item) if np.ptp(item) > 0 else None
         if ratio is None or self.usual_noise is None:
             return ""
-        if not self._removes_ruined and noise_of(self.scaled(item)).ruined > MANY_RUINED:
+        ruined = noise_of(self.scaled(item)).ruined > MANY_RUINED
+        if ruined and not self._removes_ruined:
             return RUINED
-        if self.follow_noise or 1 / FOREIGN_NOISE <= ratio <= FOREIGN_NOISE:
+        least = 0 if ruined else 1 / FOREIGN_NOISE  # among ruined pixels, faint noise may go undetected
+        if self.follow_noise or least <= ratio <= FOREIGN_NOISE:
             return ""
         return (
             f"the image's noise level is about {ratio * self.usual_noise:.3g}, but the model is for "

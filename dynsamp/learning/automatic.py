@@ -118,14 +118,16 @@ def learned(shots: list[Shot], kind: Kind, seed: int, workers: int) -> tuple[Mod
     "A model for these shots, its estimated gain, and its name."
     layout: dict[str, Any] = {"channel_axis": kind.channel_axis, "spacing": kind.spacing, "seed": seed}
     pixels = sum(shot.pixels[0].size for shot in shots)
+    if kind.fidelity == "gaussian":
+        shots = [shot.mended for shot in shots]
     if kind.fidelity != "gaussian" or pixels < FEWEST_PIXELS:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # its advice is for `learn`
             fit = learn(Pairs.from_noisy(crops(shots), **layout), kind.fidelity, rtol=0.2, seed=seed, workers=workers)
         rough = "" if fit.converged else " (roughly: its weights did not converge)"
         return fit.model, fit.estimated_gain or 0.0, f"total variation with the {kind.fidelity} fidelity{rough}"
-    pairs = Pairs.from_noisy([shot.mended.image for shot in shots], **layout)
+    pairs = Pairs.from_noisy([shot.image for shot in shots], **layout)
     rounds, setup = int(np.clip(pixels // PIXELS_PER_ROUND, *ROUNDS)), Setup(pairs, {}, workers)
-    training = Training(setup, seed, follow_noise=True)
+    training = Training(setup, seed, follow_noise=True, judged=False)
     with patch_workers(setup) as pool:
         model = training.final(training.briefly(rounds, pool))
     return model, estimated_gain(model, pairs, workers), f"filters for {rounds} rounds"
@@ -155,12 +157,16 @@ class Automatic:
         self.models: dict[Kind, tuple[Model | FilterModel, float]] = {}
         self.channels: dict[int, Automatic] = {}
 
+    def say_of_channel(self, number: int, line: str) -> None:
+        "Pass on what was done to one channel."
+        self.say(f"Channel {number}: {line}")
+
     def denoise_channel(self, number: int, plane: Shot, tol: float | None) -> Array:
         "One channel by itself, with the models of that channel."
         if number not in self.channels:
-            self.channels[number] = Automatic(
-                lambda line: self.say(f"Channel {number}: {line}"), (), self.seed, self.workers
-            )
+            alike = [other for other in self.samples if other.has_unlike_channels and number < len(other.pixels)]
+            planes = [Shot(other.pixels[number], None, other.spacing) for other in alike]
+            self.channels[number] = Automatic(partial(self.say_of_channel, number), planes, self.seed, self.workers)
         return self.channels[number].denoise(plane, tol) if np.ptp(plane.image) else plane.image
 
     def denoise(self, shot: Shot, tol: float | None = None) -> Array:
@@ -177,15 +183,16 @@ class Automatic:
             ]
             return shot.with_pixels(np.array(planes)).image
         if kind not in self.models:
-            alike = [other for other in self.samples if other.kind == kind] or [shot]
+            alike = [other for other in self.samples if other.kind == kind and not other.has_unlike_channels] or [shot]
             model, gain, name = learned(alike, kind, self.seed, self.workers)
             self.models[kind] = model, gain
-            source = "one image" if len(alike) == 1 else f"{len(alike)} images with noise of this kind"
-            self.say(f"Found {described(noise)}. Learned {name} on {source}. Estimated gain: {gain:.1f} dB.")
+            source = "one image" if len(alike) == 1 else f"a sample of {len(alike)} images with noise of this kind"
+            self.say(f"Found {described(noise)}. Learned {name} from {source}. Estimated gain: {gain:.1f} dB.")
         model, gain = self.models[kind]
         if noise.doubtful or gain < LEAST_GAIN:
             warnings.warn("fine texture may have been taken for noise: look at what was removed", stacklevel=3)
-        image, tol = (shot.mended.image, tol) if isinstance(model, FilterModel) else (shot.image, tol or TOL)
+        image = shot.mended.image if kind.fidelity == "gaussian" else shot.image
+        tol = tol or (TOL if model.prior == "tv" else None)
         model = replace(model.held_at(shot.image), intensities=(image.min(), image.max()))
         return model.denoise(image, tol, workers=self.workers)  # type: ignore[arg-type]
 

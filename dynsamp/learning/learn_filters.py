@@ -51,11 +51,11 @@ def gains_of(errors: Any, regions: list[Region], noise_level: float) -> Array:
 class Training:
     "The patches, the parameters and the yardstick for one database."
 
-    def __init__(self, setup: Setup, seed: int, follow_noise: bool = False) -> None:
+    def __init__(self, setup: Setup, seed: int, follow_noise: bool = False, judged: bool = True) -> None:
         self.setup = setup
         self.layout = replace(setup.model, follow_noise=follow_noise)
         self.rng = np.random.default_rng(seed)
-        self.data = split(setup.pairs, self.layout, self.rng)
+        self.data = split(setup.pairs, self.layout, self.rng, judged)
         self.patches = Patches(self.data.pieces, seed, setup.model.spacing, follow_noise)
         dimensions = self.patches.dimensions
         self.parameters = Parameters(self.patches.noise_in_responses(), dimensions)

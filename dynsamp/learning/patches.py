@@ -12,6 +12,7 @@ from functools import reduce
 
 import numpy as np
 
+from dynsamp.data.survey import noise_share
 from dynsamp.filters.bank import Bank, cosine_filters, layout_of
 from dynsamp.filters.products import Floats
 from dynsamp.learning.regions import PATCH, Region
@@ -21,6 +22,7 @@ from dynsamp.learning.regions import PATCH, Region
 STRIPED, LINED, AMPLIFIED = 0.2, 0.15, 0.03
 AMPLIFICATION = 4.0  # at most
 FADED, FADING = 0.5, 3.0  # in their place if the model follows the noise: the share, and the most that a scene fades
+SECOND_SHOT = 0.4  # the share of the noise that is in the targets: a half for two shots, and none for clean images
 MARGIN = 1.06  # for the error of an estimated noise level, which must not pass for detail
 
 
@@ -68,6 +70,8 @@ class Patches:
         self.colours = principal_colours(pieces)
         self.pieces = [Region(piece.name, self.normalised(piece.pixels)) for piece in pieces]
         self.originals = pieces if pieces[0].noise else None
+        in_targets = np.median([noise_share(*piece.pixels) for piece in self.pieces])
+        self.clean_targets = not self.originals and in_targets < SECOND_SHOT
         self.detail = roughness((piece.pixels[0, 0] for piece in self.pieces), -1, 2)
         if self.originals:
             of_noise = roughness((piece.pixels[1, 0] - piece.pixels[0, 0] for piece in self.pieces), -1, 2)
@@ -93,12 +97,9 @@ class Patches:
             piece = Region(piece.name, piece.pixels.swapaxes(-1, -2))
         flipped = tuple(2 + axis for axis in range(self.dimensions) if rng.random() < 0.5)
         patch = np.flip(piece.crop(PATCH[self.dimensions], rng).pixels, flipped).copy()
-        if self.originals:
-            pass  # the noise cannot be told from the scene, so neither can be scaled
-        elif self.following:
-            if rng.random() < FADED:
-                patch += patch[0] * (FADING ** -rng.random() - 1)
-        elif rng.random() < AMPLIFIED:
+        if self.clean_targets and self.following and rng.random() < FADED:
+            patch += patch[0] * (FADING ** -rng.random() - 1)
+        if self.clean_targets and not self.following and rng.random() < AMPLIFIED:
             patch[1] = patch[0] + (patch[1] - patch[0]) * AMPLIFICATION ** rng.random()
         for share, made in [(STRIPED, stripes), (LINED, line)]:
             if rng.random() < share:

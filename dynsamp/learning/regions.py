@@ -132,8 +132,8 @@ def read(pairs: Pairs, k: int, layout: Denoiser, rng: np.random.Generator) -> Re
     return Region(pairs.name(k), pixels / ratio, ratio, noise)
 
 
-def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator) -> Split:
-    "Read some of the pairs, at random."
+def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator, judged: bool = True) -> Split:
+    "Read some of the pairs, at random. Unless the result is to be `judged`, what is kept aside may be blank."
     first = layout.scaled(pairs.original(0))
     dimensions, whole = first.ndim - 1, len(pairs) >= WHOLE_PAIRS
     count = min(len(pairs), MOST_PAIRS, max(FEWEST_PAIRS, READING // first.size))
@@ -157,7 +157,7 @@ def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator) -> Split:
             pieces += held(side, POOL // (count * len(sides)), rng)
         aside += [replace(region, pixels=region.crop(REGION[dimensions], rng).pixels.copy()) for region in kept]
     pieces, aside = ([region for region in regions if region.has_noise] for regions in (pieces, aside))
-    if not pieces or not aside:
+    if not pieces or (judged and not aside):
         where = "the data kept aside" if pieces else "the pairs read"
         cause = "no noise can be detected" if pairs.noisy_only else "clean and noisy are identical"
         raise ValueError(f"{cause} in {where}, so there is nothing to learn from them")

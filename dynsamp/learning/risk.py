@@ -21,4 +21,4 @@ def estimated_error(denoise: Callable[[Array], Array], f: Array, z: Array, u: Ar
     u = denoise(f) if u is None else u
     passed = (denoise(f + PROBE * z) - u) / PROBE
     stein = np.mean((u - f) ** 2 - z**2 + 2 * z * passed)
-    return float(max(stein, np.mean(passed**2)))  # the noise that gets through is a sure part of the error
+    return float(max(stein, np.mean(passed**2)))  # the noise that gets through is a floor, which keeps this positive
