@@ -56,8 +56,8 @@ def draw_curve(plot: Axes, fit: FilterFit) -> None:
     plot.plot(patches, fit.curve, "o-", markersize=4, color=COLOURS[0])
     for step, x, y in list(zip(fit.history, patches, fit.curve, strict=True))[:: 1 + len(patches) // 8]:
         plot.annotate(str(step.sample_size), (x, y), (0, -13), textcoords="offset points", color=GREY, ha="center")
-    kind = "gain" if fit.estimated_gain is None else "estimated gain"
-    plot.set(xlabel="patches (grey: per step)", ylabel=f"{kind} on crops kept aside, dB")
+    label = "gain on crops kept aside, dB" if fit.estimated_gain is None else "estimated gain, dB"
+    plot.set(xlabel="patches (grey: per step)", ylabel=label)
     plot.margins(0.12)
     plot.xaxis.set_major_locator(MaxNLocator(4, integer=True))
 
