@@ -55,7 +55,8 @@ def checked_weights(weights: Mapping[str, float]) -> tuple[dict[str, float], tup
     return checked, kinds
 
 # %% ../../nbs/source/denoising/model.ipynb #a3666e16
-POWERS = {"gaussian": (-1, 0), "impulse": (0, 0), "poisson": (-1, 1), "huber_threshold": (1, 0)}
+POWERS = {"gaussian": (-1.2, 0.2), "impulse": (0, 0), "poisson": (-1.2, 1.2)}
+POWERS |= {"huber": (-1, 0), "huber_threshold": (1, 0)}  # their product is an impulse weight, and must stay
 OF_THE_NOISE = ("usual_noise", "usual_brightness", "follow_noise")  # the fields that format version 1 lacks
 
 
@@ -85,7 +86,7 @@ class Model(Denoiser):
     dimensions: int | None = None  # 2 or 3 if the weights were learned on images or on volumes
     intensities: tuple[float, float] | None = None  # the lowest and highest seen while learning
     usual_noise: float | None = None  # the estimated noise level that the weights are for, in the images' units
-    usual_brightness: float | None = None  # the brightness that they are for; only a Poisson weight needs it
+    usual_brightness: float | None = None  # the brightness that they are for
     follow_noise: bool = False  # whether to scale the weights to each image's own estimated level
     kinds: tuple[type[Fidelity], ...] = field(init=False, repr=False, compare=False)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import dynsamp as ds
+from dynsamp.benchmark.optimisers import photographs
 from dynsamp.learning.learn_filters import Training, following_helps, patch_workers
 from dynsamp.learning.setup import Setup
 
@@ -34,6 +35,22 @@ def filters():
 def test_total_variation_matches_relearning(following, level):
     noisy = ds.add_noise(TEST, gaussian=level, seed=1)
     assert ds.psnr(TEST, following.denoise(noisy)) > ds.psnr(TEST, learned(gaussian=level).denoise(noisy)) - 0.2
+
+
+@pytest.mark.parametrize("level", [0.05, 0.2])
+def test_total_variation_matches_relearning_on_photographs(level):
+    tiles = np.array(photographs()[::3])
+    noisy = ds.add_noise(tiles, gaussian=level, seed=1)
+    models = learned(clean=tiles, gaussian=0.1, follow_noise=True), learned(clean=tiles, gaussian=level)
+    ours, relearned = (ds.psnr(tiles, model.denoise(noisy, 1e-4)) for model in models)
+    assert ours > relearned - 0.2
+
+
+def test_following_is_exact_under_a_change_of_units(following):
+    noisy = ds.add_noise(TEST[2], gaussian=0.05, seed=1)
+    assert following.held_at(8 * noisy).weights["gaussian"] == pytest.approx(
+        following.held_at(noisy).weights["gaussian"] / 8, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize(("scale", "photons"), [(1, 120), (4, 30)])
