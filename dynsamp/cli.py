@@ -7,16 +7,21 @@ __all__ = ['path', 'lengths', 'add_file_options', 'add_learn_options', 'add_deno
 
 # %% ../nbs/source/cli.ipynb #eab164a4
 import io
+import signal
 import sys
+import threading
 from argparse import ArgumentParser, BooleanOptionalAction
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, NoReturn
 
 from . import __version__
-from .commands.console import FAILED, INTERRUPTED, USER_ERRORS, explain, plain_warnings, say
+from .commands.console import FAILED, INTERRUPTED, USER_ERRORS, explain, plain_warnings, printable, say
 from .commands.demo import demo_command
 from .commands.denoise import denoise_command
 from .commands.learn import NOISES, learn_command
+from .files.writing import FLOATS
 from .learning.learn import METHODS, PRIORS, SOLVERS, STOPS
 
 # %% ../nbs/source/cli.ipynb #51d26ae1
@@ -36,6 +41,7 @@ def add_file_options(parser: ArgumentParser) -> None:
     add("--volume", action="store_true", help="treat a stack or series as one volume, denoised in 3-D")
     add("--spacing", type=lengths, metavar="A,B,C", help="the size of a voxel along each axis, instead of the file's")
     add("--channel-axis", type=int, metavar="AXIS", help="the colour axis of .npy, .npz and .mat arrays, such as -1")
+    add("--axes", help="a letter for each axis of a file, in place of what it says: Z, C, Y, X, or T or S for a stack")
     add("--json", action="store_true", help="print the result as JSON")
 
 # %% ../nbs/source/cli.ipynb #d9dd3682
@@ -43,7 +49,7 @@ def model_path(text: str) -> Path | None:
     "None for the word auto. A model file of that name is ./auto."
     return None if text == "auto" else path(text)
 
-# %% ../nbs/source/cli.ipynb #40e1a712
+# %% ../nbs/source/cli.ipynb #340e08c3
 def add_learn_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp learn`."
     add = parser.add_argument
@@ -56,6 +62,7 @@ def add_learn_options(parser: ArgumentParser) -> None:
         action=BooleanOptionalAction,
         help="scale the model to each image's own noise level (default: without clean images, or if it helps filters)",
     )
+    add("--match", action="store_true", help="bring each clean image to its partner's gain, offset and position")
     add("--add-noise", metavar="KIND=AMOUNT,...", help=f"simulate NOISY: {', '.join(NOISES)}, relative to the range")
     add("--report", type=path, metavar="HTML", help="write a page with the model, pictures and PSNR")
     add("--seed", type=int, default=0, help="chooses the samples and any simulated noise (default: %(default)s)")
@@ -84,12 +91,47 @@ def add_denoise_options(parser: ArgumentParser) -> None:
     add("inputs", metavar="INPUT", nargs="+", help="image files, or folders of them")
     add("-o", "--output", required=True, help="a folder, or a file name for one image")
     add("--tol", type=float, help="the relative distance to the exact solution (default: 1e-5, or as filters need)")
+    add(
+        "--dtype",
+        choices=FLOATS,
+        help="write floating point, so that nothing is rounded; PNG, JPEG and DICOM become TIFF",
+    )
     add("--variable", metavar="NAME", help="which array of a .npz or .mat file to denoise")
 
-# %% ../nbs/source/cli.ipynb #a6007f7d
+# %% ../nbs/source/cli.ipynb #9e32d971
+class Parser(ArgumentParser):
+    "A parser whose errors, which may quote a file's name, are safe to show."
+
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
+class Terminated(KeyboardInterrupt):
+    "A signal has asked the command to end. Its one argument is the signal's number."
+
+
+@contextmanager
+def ending_tidily() -> Iterator[None]:
+    "Raise `Terminated` on SIGTERM and SIGHUP, unless they are ignored or handled already."
+
+    def terminate(number: int, frame: Any) -> None:
+        raise Terminated(number)
+
+    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    taken = [number for number in known if on_main_thread and signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, terminate)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+
+# %% ../nbs/source/cli.ipynb #8e566a6f
 def build_parser() -> ArgumentParser:
     "The parser of the whole command line."
-    parser = ArgumentParser("dynsamp", description="Learn a denoiser from your images: total variation or filters.")
+    parser = Parser("dynsamp", description="Learn a denoiser from your images: total variation or filters.")
     parser.add_argument("--version", action="version", version=f"dynsamp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{demo,learn,denoise}")
     demo, learn, denoise = (
@@ -122,15 +164,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a file's name may not fit the terminal's encoding
     options = build_parser().parse_args(arguments)
     try:
-        with plain_warnings():
+        with plain_warnings(), ending_tidily():
             return int(options.run(options))
     except USER_ERRORS as error:
         say("error", explain(error))
         return FAILED
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interruption:
         resumable = getattr(options, "checkpoint", None)
         say("interrupted", "run the same command to resume" if resumable else "no file is left half written")
-        return INTERRUPTED
+        return 128 + int(interruption.args[0]) if isinstance(interruption, Terminated) else INTERRUPTED
 
 
 if __name__ == "__main__" and "__file__" in globals():

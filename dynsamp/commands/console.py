@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['DONE', 'FAILED', 'UNCONVERGED', 'INTERRUPTED', 'USER_ERRORS', 'say', 'explain', 'plain_warnings', 'as_json']
 
-# %% ../../nbs/source/commands/console.ipynb #97fddd9a
+# %% ../../nbs/source/commands/console.ipynb #c25f2875
 import json
 import math
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,14 +17,19 @@ from typing import Any
 
 from tqdm import tqdm
 
-# %% ../../nbs/source/commands/console.ipynb #41b73bfd
+# %% ../../nbs/source/commands/console.ipynb #fda060f3
+def printable(text: object) -> str:
+    "`text` with its control characters escaped."
+    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in str(text))
+
+# %% ../../nbs/source/commands/console.ipynb #1750e545
 DONE, FAILED, UNCONVERGED, INTERRUPTED = 0, 1, 3, 130  # argparse exits with 2
 USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 
 def say(kind: str, text: object) -> None:
     "A line on standard error, clear of any progress bar."
-    tqdm.write(f"dynsamp: {kind}: {text}", file=sys.stderr)
+    tqdm.write(f"dynsamp: {kind}: {printable(text)}", file=sys.stderr)
 
 
 def explain(error: BaseException) -> str:

@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 from statistics import mean
 
-from .console import DONE, UNCONVERGED, say
+from .console import DONE, UNCONVERGED, printable, say
 from ..data.brain import brain_slices
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
@@ -61,5 +61,5 @@ def demo_command(options: Namespace) -> int:
     }
     with atomic_write(target, overwrite=options.overwrite) as draft:
         draft.write_bytes(image_row(images, (0, 0.75)).png())
-    print(f"Saved {target}.")
+    print(f"Saved {printable(target)}.")
     return DONE if tv.converged and filters.converged else UNCONVERGED

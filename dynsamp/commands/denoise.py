@@ -9,38 +9,56 @@ __all__ = ['destinations', 'worth_saying', 'denoise_files', 'denoise_command']
 import math
 import os
 import re
-import sys
 import warnings
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
+import numpy as np
 
-from .console import DONE, FAILED, UNCONVERGED, USER_ERRORS, as_json, explain, say
+from .console import DONE, FAILED, UNCONVERGED, USER_ERRORS, as_json, explain, printable, say
 from ..data.files import FileImages
-from ..data.items import spread
-from ..denoising.checks import ConvergenceWarning, number, real_pixels, whole_number
+from ..data.items import digest, spread
+from ..denoising.checks import ConvergenceWarning, number, whole_number
 from ..denoising.grid import Array
 from ..denoising.model import Model
-from ..files.pixels import checked_layout
-from ..files.reading import NOISY, extension, open_image
-from ..files.writing import group_series, list_images, transform_file, transform_series
+from ..files.arrays import Npy, Variables
+from ..files.axes import checked_axes, described
+from ..files.parts import Slicing
+from ..files.pixels import checked_layout, real_pixels
+from ..files.reading import NOISY, extension, format_of, open_image
+from ..files.writing import Job, Transform, group_series, list_images, write_file, write_series
 from ..learning.automatic import Automatic, Shot
+from ..learning.progress import progress_bar
 from ..learning.regions import middle
+from ..noise.missing import as_nan, present
 
-# %% ../../nbs/source/commands/denoise.ipynb #a6d7dce4
-def destinations(sources: Sequence[Path], output: str) -> dict[Path, Path]:
+# %% ../../nbs/source/commands/denoise.ipynb #51516fdd
+def _format(source: Path) -> Any:
+    try:
+        return format_of(source)
+    except OSError:  # which is reported in the file's turn
+        return None
+
+
+def _name_for(source: Path, floats: bool) -> str:
+    if not floats or getattr(_format(source), "holds_floats", True):
+        return source.name
+    return f"{source.name[: len(source.name) - len(extension(source))]}.tif"
+
+# %% ../../nbs/source/commands/denoise.ipynb #2c5e987c
+def destinations(sources: Sequence[Path], output: str, floats: bool = False) -> dict[Path, Path]:
     "The file to write for each source."
     place = Path(output).expanduser()
     is_file = not (place.is_dir() or output.endswith(("/", os.sep))) and bool(extension(place) or place.is_file())
     if is_file and len(sources) > 1:
         raise ValueError(f"there are {len(sources)} images, so -o must name a folder, not the file {output}")
-    targets = {source: place if is_file else place / source.name for source in sources}
+    targets = {source: place if is_file else place / _name_for(source, floats) for source in sources}
     inputs, taken = {source.resolve() for source in sources}, dict[str, Path]()
     for source, target in targets.items():
         if target.resolve() in inputs:
@@ -52,7 +70,7 @@ def destinations(sources: Sequence[Path], output: str) -> dict[Path, Path]:
 # %% ../../nbs/source/commands/denoise.ipynb #b15fb867
 OF_MOST_SLICES = ("the image spans", "the image's noise level")
 
-# %% ../../nbs/source/commands/denoise.ipynb #cf980f8b
+# %% ../../nbs/source/commands/denoise.ipynb #597f20b2
 MOST_SHOTS, MOST_PIXELS = 32, 2**23
 
 
@@ -62,12 +80,12 @@ def samples_of(sources: Sequence[Path], options: Namespace) -> list[Shot]:
     for k in chosen:
         with suppress(*USER_ERRORS):
             file = open_image(sources[k], variable=options.variable, prefer=NOISY)
-            images = FileImages([file], False, options.channel_axis)
+            images = FileImages([file], False, options.channel_axis, options.axes)
             axis = images.entries[0].slicing.channel_axis
             places = spread(len(images), MOST_SHOTS // len(chosen))
             side = math.isqrt(MOST_PIXELS // (len(chosen) * len(places)))
             for place in places:
-                shot = Shot(real_pixels(images[place], "image"), axis, None)
+                shot = Shot(as_nan(real_pixels(images[place], "image")), axis, None)
                 shots.append(shot.with_pixels(shot.pixels[:, *middle(shot.pixels.shape[1:], (side, side))].copy()))
     return shots
 
@@ -82,7 +100,22 @@ def loaded(options: Namespace) -> Model:
     options.channel_axis = model.channel_axis if options.channel_axis is None else options.channel_axis
     return model
 
-# %% ../../nbs/source/commands/denoise.ipynb #b12079ad
+# %% ../../nbs/source/commands/denoise.ipynb #358eac5b
+DARKER = 0.005  # a loss of brightness that is worth a note
+
+
+def job_for(model: Model | Automatic, source: Path, options: Namespace, transform: Transform) -> Job:
+    "What the options ask for one file."
+    names = ("volume", "channel_axis", "overwrite", "variable", "axes", "dtype", "spacing")
+    job = Job(transform, **{name: getattr(options, name) for name in names if name in options})
+    if isinstance(model, Automatic):
+        return job
+    is_bare = issubclass(_format(source) or object, Npy | Variables) and job.axes is None
+    identity = digest(getattr(model, "_settings", lambda: model)(), job.volume, job.spacing, job.axes)[:12]
+    order = model.axes if is_bare else model.volume_order
+    return replace(job, order=order, derivation=f"Denoised by dynsamp, with the {model.prior} model {identity}")
+
+# %% ../../nbs/source/commands/denoise.ipynb #5a4b3bbd
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:
     "One message for each kind of warning that matters."
     kinds = defaultdict(list)
@@ -99,49 +132,69 @@ def denoise_files(model: Model | Automatic, targets: dict[Path, Path], options: 
     "Denoise one file, or the files of one DICOM series, and say how it went."
     source, target = next(iter(targets.items()))
     slices, notes, failure = 0, [], None
+    read_as: list[str] = []
+    sums = np.zeros(2)  # of the values before and after
 
     def transform(image: Array, channel_axis: int | None, spacing: Sequence[float] | None) -> Array:
         nonlocal slices
         slices += 1
-        bar.set_postfix_str(f"{source.name}, image {slices}", refresh=False)
+        bar.set_postfix_str(f"{printable(source.name)}, image {slices}", refresh=False)
         bar.update(0)
         if isinstance(model, Automatic):
-            return model.denoise(Shot(image, *checked_layout(channel_axis, options.spacing or spacing)), options.tol)
-        return model.denoise(
-            image, options.tol, channel_axis=channel_axis, spacing=options.spacing or spacing, workers=options.workers
-        )
+            return model.denoise(Shot(as_nan(image), *checked_layout(channel_axis, spacing)), options.tol)
+        result = model.denoise(image, options.tol, channel_axis=channel_axis, spacing=spacing, workers=options.workers)
+        if model.darkens:
+            sums[:] += [present(as_nan(values)).sum() for values in (image, result)]
+        return result
+
+    def tell(name: str, slicing: Slicing) -> None:
+        read_as.append(described(slicing))
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            if len(targets) > 1:
-                notes = transform_series(targets, transform, overwrite=options.overwrite)
-            else:
-                layout = {name: getattr(options, name) for name in ("volume", "channel_axis", "overwrite", "variable")}
-                notes = transform_file(source, target, transform, **layout)
+            job = replace(job_for(model, source, options, transform), tell=tell)
+            notes = write_series(job, targets) if len(targets) > 1 else write_file(job, source, target)
         except USER_ERRORS as error:
             failure = explain(error) if source.name in explain(error) else f"{source}: {explain(error)}"
+    if not failure and sums[1] < (1 - DARKER) * sums[0] and sums[0] > 0:
+        notes.append(
+            f"the Poisson fidelity has lowered the mean by {1 - sums[1] / sums[0]:.1%}; a Gaussian one keeps it"
+        )
     return {
         "inputs": list(map(str, targets)),
         "outputs": [] if failure else list(map(str, targets.values())),
         "error": failure,
         "converged": not any(warning.category is ConvergenceWarning for warning in caught),
+        "read_as": list(dict.fromkeys(read_as)),
         "notes": notes,
         "warnings": worth_saying(caught, slices),
     }
 
-# %% ../../nbs/source/commands/denoise.ipynb #bb6be2af
+# %% ../../nbs/source/commands/denoise.ipynb #a4a6a899
+def readings(results: Sequence[dict[str, Any]]) -> list[str]:
+    "A line for each way in which files were read, whatever their sizes."
+    ways = defaultdict(list)
+    for result in results:
+        for text in result["read_as"]:
+            ways[re.sub(r"[\d,]+ (image|volume)s? of [\d×]+", "", text)].append((result["inputs"][0], text))
+    lines = []
+    for (name, text), *others in ways.values():
+        lines.append(f"Read {name} as {text}{f' ({len(others)} more likewise)' if others else ''}.")
+    return lines
+
+# %% ../../nbs/source/commands/denoise.ipynb #968e99de
 def denoise_command(options: Namespace) -> int:
     "`dynsamp denoise`."
     options.tol = None if options.tol is None else number(options.tol, "--tol", below=1)
+    options.axes, floats = checked_axes(getattr(options, "axes", None)), bool(getattr(options, "dtype", None))
+    _, options.spacing = checked_layout(None, options.spacing)
     whole_number(1 if options.workers is None else options.workers, "--workers", 1)
     saved = None if options.model is None else loaded(options)
     sources = list_images(options.inputs)
-    targets, results = destinations(sources, options.output), []
+    targets, results = destinations(sources, options.output, floats), []
     model = saved or Automatic(partial(say, "note"), samples_of(sources, options), workers=options.workers)
-    with tqdm(
-        total=len(sources), desc="denoising", unit="file", file=sys.stderr, disable=options.quiet, miniters=0
-    ) as bar:
+    with progress_bar(total=len(sources), desc="denoising", unit="file", disable=options.quiet, miniters=0) as bar:
         for group in group_series(sources) if options.volume else [[source] for source in sources]:
             results.append(result := denoise_files(model, {path: targets[path] for path in group}, options, bar))
             if result["error"]:
@@ -151,5 +204,6 @@ def denoise_command(options: Namespace) -> int:
                     say(kind, f"{group[0]}: {text}")
             bar.update(len(group))
     written = sum(len(result["outputs"]) for result in results)
-    print(as_json(results) if options.json else f"Wrote {written} of {len(sources)} files to {options.output}.")
+    lines = [*readings(results), f"Wrote {written} of {len(sources)} files to {options.output}."]
+    print(as_json(results) if options.json else "\n".join(map(printable, lines)))
     return FAILED if written < len(sources) else DONE if all(result["converged"] for result in results) else UNCONVERGED

@@ -6,18 +6,23 @@
 __all__ = ['NOISES', 'SETTINGS', 'parsed_noise', 'database', 'cluster', 'check_outputs', 'learn_command']
 
 # %% ../../nbs/source/commands/learn.ipynb #2a565cfd
+import logging
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
-from .console import DONE, UNCONVERGED, as_json, plain_warnings, say
+from .console import DONE, UNCONVERGED, as_json, plain_warnings, printable
 from ..data.pairs import Pairs
+from ..denoising.model import Model
 from ..files.atomic import atomic_write, check_free
 from ..files.pixels import optional
+from ..files.reading import format_of
+from ..learning.checkpoint import read_header
 from ..learning.learn import learn
-from ..learning.validation import validate
+from ..learning.validation import Validation, validate
 
 # %% ../../nbs/source/commands/learn.ipynb #239f2017
 NOISES = ("gaussian", "poisson", "salt_and_pepper", "missing")
@@ -43,12 +48,17 @@ def parsed_noise(text: str) -> dict[str, float]:
 def database(options: Namespace) -> Pairs:
     "The pairs that the options describe."
     layout = {"volume": options.volume, "channel_axis": options.channel_axis, "spacing": options.spacing}
+    layout["axes"] = getattr(options, "axes", None)
+    match = getattr(options, "match", False)
+    if match and options.noisy is None:
+        raise ValueError("--match brings clean images to their noisy partners: give both CLEAN and NOISY")
     if options.noisy is not None and options.add_noise is not None:
         raise ValueError("give either NOISY or --add-noise, such as --add-noise gaussian=0.05, but not both")
     if options.noisy is None and options.add_noise is None:
         return Pairs.from_noisy(options.clean, seed=options.seed, **layout)
     if options.noisy is not None:
-        return Pairs.from_files(options.clean, options.noisy, **layout)
+        pairs = Pairs.from_files(options.clean, options.noisy, **layout)
+        return pairs.matched() if match else pairs
     noise = parsed_noise(options.add_noise)
     with warnings.catch_warnings(action="ignore"):  # the noise is not on the images' scale yet
         span = options.data_range or Pairs.from_files(options.clean, add_noise=noise, **layout).survey().data_range
@@ -56,41 +66,64 @@ def database(options: Namespace) -> Pairs:
     scaled = {name: amount * factors.get(name, 1) for name, amount in noise.items()}
     return Pairs.from_files(options.clean, add_noise=scaled | {"data_range": span}, seed=options.seed, **layout)
 
-# %% ../../nbs/source/commands/learn.ipynb #2f1532a3
+# %% ../../nbs/source/commands/learn.ipynb #5160c19e
 @contextmanager
 def cluster(address: str | None) -> Iterator[Any]:
-    "A Dask client with at least one worker, or None without an address."
+    "A Dask client, or None without an address."
     if address is None:
         yield None
         return
     distributed = optional("distributed", "dask", "--scheduler")
+    for name in ("distributed", "tornado", "asyncio"):  # they log a traceback for every broken connection
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
         client = distributed.Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise OSError(f"no Dask scheduler answers at {address}: check the address ({error})") from None
-    with client:
-        if not client.nthreads():
-            say("note", f"waiting for a worker to join {address}")
-            client.wait_for_workers(1)
-        try:
-            yield client
-        except distributed.KilledWorker:
-            raise OSError(f"the workers of {address} die on one pair: give them more memory") from None
+    try:
+        yield client
+    except distributed.KilledWorker:
+        raise OSError(f"the workers of {address} die on one pair: give them more memory") from None
+    finally:
+        with suppress(Exception):  # a lost scheduler cannot be told goodbye
+            client.close(timeout=2)
 
-# %% ../../nbs/source/commands/learn.ipynb #5c595f8b
+# %% ../../nbs/source/commands/learn.ipynb #4d5b8c5d
 SETTINGS = ["method", "stop", "solver", "rtol", "seed", "theta", "max_iterations", "workers", "checkpoint"]
 SETTINGS += ["prior", "follow_noise", "gamma", "boundary", "data_range"]
 
 
 def check_outputs(options: Namespace) -> None:
-    "Raise unless the model and the report can be written."
-    named = [path.resolve() for path in (options.output, options.report, options.checkpoint) if path]
-    if len(set(named)) < len(named):
+    "Raise unless the model, the report and the checkpoint can be written, and none is an image."
+    paths = [path for path in (options.output, options.report, options.checkpoint) if path]
+    if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("--output, --report and --checkpoint must name different files")
-    for path in filter(None, (options.output, options.report)):
-        check_free(path, options.overwrite)
+    for path in paths:
+        if path.is_file() and format_of(path):
+            raise ValueError(f"{path} is an image, and may be an input: choose another name, such as model.json")
+    if options.output:
+        check_free(options.output, options.overwrite or _resumed_model(options) is not None)
+    if options.report:
+        check_free(options.report, options.overwrite)
+
+# %% ../../nbs/source/commands/learn.ipynb #1a8d43a1
+def _resumed_model(options: Namespace) -> Any:
+    "The model that an interrupted run with this checkpoint may have left, if there is one."
+    if options.checkpoint and options.output and options.output.is_file() and read_header(options.checkpoint):
+        with suppress(ValueError):
+            return Model.load(options.output)
+    return None
 
 
+def _psnr_line(checked: Validation, estimated: bool, page: Path) -> str:
+    figures = f"{checked.before:.2f} dB before, {checked.after:.2f} dB after"
+    if estimated:
+        return f"Estimated PSNR {figures}: see {page}."
+    where = "on data that the model was not learned on" if checked.held_out else "on the pairs that it was learned on"
+    fair = "" if checked.cross_validated is None else f" ({checked.cross_validated:.2f} dB cross-validated)"
+    return f"PSNR {figures}, {where}{fair}: see {page}."
+
+# %% ../../nbs/source/commands/learn.ipynb #fc6cdce4
 def learn_command(options: Namespace) -> int:
     "`dynsamp learn`."
     check_outputs(options)
@@ -98,9 +131,10 @@ def learn_command(options: Namespace) -> int:
         pairs, settings = database(options), {name: getattr(options, name) for name in SETTINGS if name in options}
         with cluster(options.scheduler) as client:
             fit = learn(pairs, options.noise, executor=client, progress=not options.quiet, **settings)
-        summary, lines = fit.to_dict() | {"model": options.output and str(options.output)}, [repr(fit)]
+        summary = fit.to_dict() | {"model": options.output and str(options.output), "read_as": pairs.read_as}
+        lines = [*repr(fit).split("\n"), *(f"Read {line}." for line in pairs.read_as)]
         try:
-            if options.output:
+            if options.output and _resumed_model(options) != fit.model:
                 with atomic_write(options.output, overwrite=options.overwrite) as draft:
                     fit.model.save(draft)
             lines.append(f"Saved the model as {options.output}." if options.output else "Add -o model.json to save it.")
@@ -112,12 +146,9 @@ def learn_command(options: Namespace) -> int:
                 source = f"{options.clean} and {partners or 'no clean images'}"
                 with atomic_write(options.report, overwrite=options.overwrite) as draft:
                     draft.write_text(report(fit, checked, source, warned), "utf-8", "backslashreplace")
-                scores = {name: getattr(checked, name) for name in ("before", "after", "held_out")}
+                scores = {name: getattr(checked, name) for name in ("before", "after", "held_out", "cross_validated")}
                 summary["psnr"] = scores | {"estimated": pairs.noisy_only}
-                kind = "Estimated PSNR" if pairs.noisy_only else "PSNR"
-                lines.append(
-                    f"{kind} {checked.before:.2f} dB before, {checked.after:.2f} dB after: see {options.report}."
-                )
+                lines.append(_psnr_line(checked, pairs.noisy_only, options.report))
         finally:  # a file that cannot be written must not cost the weights
-            print(as_json(summary | {"warnings": warned}) if options.json else "\n".join(lines))
+            print(as_json(summary | {"warnings": warned}) if options.json else "\n".join(map(printable, lines)))
     return DONE if fit.converged else UNCONVERGED

@@ -17,13 +17,14 @@ from dynsamp.data.items import check_shape
 from dynsamp.files.pixels import Array, Spacing, checked_layout, real_pixels
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import SMALLEST, noise_of, too_small
+from dynsamp.noise.missing import as_nan
 
 # %% ../../nbs/source/data/estimation.ipynb #80302528
 def checked_image(image: Any, name: str, channel_axis: int | None, spacing: Spacing | None) -> Array:
-    "The image as floats with its channels first, if its noise can be estimated."
+    "The image as floats with its channels first and NaN where it is masked, if its noise can be estimated."
     pixels = real_pixels(image, name)
     check_shape(pixels.shape, name, channel_axis, spacing)
-    planes = np.asarray(pixels[None] if channel_axis is None else np.moveaxis(pixels, channel_axis, 0), float)
+    planes = as_nan(pixels[None] if channel_axis is None else np.moveaxis(pixels, channel_axis, 0))
     if too_small(planes.shape[1:]):
         raise ValueError(
             f"{name} has shape {pixels.shape}, too small to tell its noise from its content: "
@@ -37,8 +38,8 @@ def estimate_noise(
 ) -> NoiseEstimate:
     """The noise of one image or volume: its level, how that depends on the brightness, and its correlation.
 
-    Padding, clipped highlights and hot pixels are left out. `channel_axis` names the axis of colours, and `spacing`
-    only declares a thin volume to be one.
+    Masked pixels, padding, clipped highlights and hot pixels are left out. `channel_axis` names the axis of colours,
+    and `spacing` only declares a thin volume to be one.
     """
     axis, steps = checked_layout(channel_axis, spacing)
     return replace(noise_of(checked_image(image, "image", axis, steps)), channel_axis=axis)

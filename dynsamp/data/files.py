@@ -7,10 +7,11 @@ __all__ = ['CACHE_BYTES', 'Stamp', 'FileItem', 'FileImages', 'FileDatabase', 'fi
 
 # %% ../../nbs/source/data/files.ipynb #4cb77b08
 import threading
+import warnings
 from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate
 from pathlib import Path
@@ -19,8 +20,10 @@ import numpy as np
 
 from .items import Images, digest
 from .matching import find_images, match_files
+from .survey import DataWarning
+from ..files.axes import described, manner, named, oriented
 from ..files.format import ImageFile, part_name
-from ..files.parts import Slicing
+from ..files.parts import Slicing, with_depth
 from ..files.pixels import Pixels, Spacing
 from ..files.reading import CLEAN, NOISY, PathLike, existing, open_image
 from ..files.series import Series, in_series
@@ -76,7 +79,10 @@ class FileItem:
             item = _whole(stamp, self.variable, self.part)[index].copy()
         return self.slicing.arrange(item)
 
-# %% ../../nbs/source/data/files.ipynb #249eb1fa
+# %% ../../nbs/source/data/files.ipynb #c426c6f0
+CLEARLY_BETTER = 0.9  # the share of the disagreement that is left
+
+# %% ../../nbs/source/data/files.ipynb #8ef57bb0
 @dataclass(frozen=True)
 class _Entry:
     name: str
@@ -85,20 +91,64 @@ class _Entry:
     part: int
     slicing: Slicing
 
+    def example(self) -> Pixels:
+        return FileItem(self.paths, self.variable, self.part, self.slicing, len(self.slicing) // 3)()
+
+
+def _likeness(first: _Entry, second: _Entry) -> float:
+    "The correlation of one item of each, or −∞ if they cannot be partners."
+    x, y = (np.ma.masked_invalid(entry.example()).astype(float) for entry in (first, second))
+    if len(first.slicing) != len(second.slicing) or x.shape != y.shape:
+        return -np.inf
+    x, y = (np.ma.filled(image - image.mean(), 0) for image in (x, y))
+    return float(np.sum(x * y) / (np.sqrt(np.sum(x * x) * np.sum(y * y)) or 1))
+
+
+def _turned(entry: _Entry, partner: _Entry, turns: dict[tuple[str, str], bool]) -> _Entry:
+    "`entry` in its partner's orientation. `turns` remembers for each kind of turn whether the pixels bore it out."
+    old = entry.slicing
+    part = oriented(old.part, partner.slicing.part)
+    if part is old.part:
+        return entry
+    turned = replace(entry, slicing=Slicing(part, entry.name, len(old.order) == 3, old.channel_axis, old.order))
+    if (turn := (part.axes, part.flipped)) not in turns:
+        as_stored, as_turned = _likeness(partner, entry), _likeness(partner, turned)
+        turns[turn] = 1 - as_stored >= CLEARLY_BETTER * (1 - as_turned)
+        if not turns[turn]:
+            warnings.warn(
+                f"the headers of {partner.name} and {entry.name} give different orientations, but their pixels agree "
+                "as they are stored, so they were not turned: correct the header",
+                DataWarning,
+                stacklevel=2,
+            )
+    return turned if turns[turn] else entry
+
 
 class FileImages(Images):
     "The slices of `files`, or their volumes."
 
-    def __init__(self, files: Sequence[ImageFile], volume: bool = False, channel_axis: int | None = None) -> None:
+    def __init__(
+        self,
+        files: Sequence[ImageFile],
+        volume: bool = False,
+        channel_axis: int | None = None,
+        axes: str | None = None,
+        partners: "FileImages | None" = None,  # whose orientation these take, file by file
+    ) -> None:
         self.entries: list[_Entry] = []
         self.counts = []
-        for file in files:
+        self.firsts: list[_Entry] = []  # of each file
+        self.order: str | None = partners.order if partners else None  # of a volume's axes; that of the first file
+        turns: dict[tuple[str, str], bool] = {}
+        for place, file in enumerate(files):
             paths = tuple(path.absolute() for path in file.paths)
             for number, part in enumerate(file.parts):
                 name = part_name(file, number)
-                self.entries.append(
-                    _Entry(name, paths, file.variable, number, Slicing(part, name, volume, channel_axis))
-                )
+                slicing = Slicing(named(part, axes, name), name, volume, channel_axis, self.order)
+                self.order = slicing.order
+                entry = _Entry(name, paths, file.variable, number, slicing)
+                self.entries.append(_turned(entry, partners.firsts[place], turns) if partners else entry)
+            self.firsts.append(self.entries[-len(file.parts)])
             self.counts.append(sum(len(entry.slicing) for entry in self.entries[-len(file.parts) :]))
         self.starts = [0, *accumulate(len(entry.slicing) for entry in self.entries)]
 
@@ -117,9 +167,16 @@ class FileImages(Images):
         entry, place = self._find(k)
         return FileItem(entry.paths, entry.variable, entry.part, entry.slicing, place)
 
+    def reading(self) -> list[str]:
+        "A line for each way in which the files are read."
+        examples = {manner(entry.slicing): entry for entry in reversed(self.entries)}
+        return [f"{entry.name} as {described(entry.slicing)}" for entry in reversed(examples.values())]
+
     def fingerprint(self) -> str:
         stamps = [[(path.name, *rest) for path, *rest in _stamp(entry.paths)] for entry in self.entries]
-        return digest(stamps, [(entry.variable, entry.slicing.part.axes) for entry in self.entries], self.starts)
+        return digest(
+            stamps, [(entry.variable, with_depth(entry.slicing.part.axes)) for entry in self.entries], self.starts
+        )
 
 # %% ../../nbs/source/data/files.ipynb #33ad454b
 def _channel_axis(entries: Sequence[_Entry], asked: int | None) -> int | None:
@@ -129,13 +186,18 @@ def _channel_axis(entries: Sequence[_Entry], asked: int | None) -> int | None:
         raise ValueError(
             f"{grey[0]} is grey but {colour[0].name} is in colour: convert one kind, or learn on each apart"
         )
-    if grey and asked is not None:
+    if asked is not None and any("C" not in entry.slicing.part.axes for entry in entries) and grey:
         raise ValueError(f"{grey[0]} has no channels: leave channel_axis out")
     return colour[0].slicing.channel_axis if colour else None
 
 
 def _spacing(entries: Sequence[_Entry]) -> Spacing:
-    known = [(entry.name, entry.slicing.spacing) for entry in entries if entry.slicing.spacing is not None]
+    stated = [entry for entry in entries if entry.slicing.spacing is not None]
+    known = []
+    for entry in stated:
+        units = entry.slicing.part.unit, stated[0].slicing.part.unit
+        factor = {("µm", "mm"): 1e-3, ("mm", "µm"): 1e3}.get(units, 1)
+        known.append((entry.name, tuple(factor * step for step in entry.slicing.spacing or ())))
     for name, spacing in known:
         if not np.allclose(spacing, known[0][1], rtol=0.01, atol=0):
             first, other = (" × ".join(f"{step:g}" for step in steps) for steps in (known[0][1], spacing))
@@ -161,6 +223,11 @@ def _units(groups: Sequence[Sequence[ImageFile]], volume: bool) -> list[ImageFil
     return [file for group in groups for file in ([Series(group)] if volume and len(group) > 1 else group)]
 
 
+def _in_own_order(group: list[ImageFile]) -> list[ImageFile]:
+    "The slices of a series whose normal points the other way come in reverse."
+    return group[::-1] if in_series(group) == [group[::-1]] else group
+
+
 def file_database(
     clean: PathLike,
     noisy: PathLike | None,
@@ -168,6 +235,7 @@ def file_database(
     channel_axis: int | None,
     spacing: Spacing | None,
     prefer: Collection[str] = CLEAN,  # which array to take from a file of `clean` that holds several
+    axes: str | None = None,
 ) -> FileDatabase:
     "Find, match and order the files, and check from their headers that they make one database."
     if volume and spacing is not None and len(spacing) != 3:
@@ -176,10 +244,11 @@ def file_database(
     partners = {} if noisy is None else match_files(root, existing(noisy, "noisy"))
     groups = in_series([open_image(path, prefer=prefer) for path in partners or find_images(root)])
     files = _units(groups, volume)
-    first, second = FileImages(files, volume, channel_axis), None
+    first, second = FileImages(files, volume, channel_axis, axes), None
     if partners:
-        others = _units([[open_image(partners[file.path], prefer=NOISY) for file in group] for group in groups], volume)
-        second = FileImages(others, volume, channel_axis)
+        matches = [[open_image(partners[file.path], prefer=NOISY) for file in group] for group in groups]
+        others = _units([_in_own_order(group) for group in matches] if volume else matches, volume)
+        second = FileImages(others, volume, channel_axis, axes, first)
         for file, other, count, other_count in zip(files, others, first.counts, second.counts, strict=True):
             if count != other_count:
                 raise ValueError(

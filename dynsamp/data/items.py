@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ..files.parts import bare_part, is_plain
 from ..files.pixels import Spacing, looks_like_colour, whole
 
 # %% ../../nbs/source/data/items.ipynb #59bd1194
@@ -70,6 +71,8 @@ def _given(image: Any) -> Any:
 def _content(image: Any) -> str:
     pixels = np.asarray(image)
     data = b"" if pixels.dtype.hasobject else pixels.tobytes()
+    if np.ma.isMaskedArray(image) and np.ma.is_masked(image):
+        data += np.ma.getmaskarray(image).tobytes()
     return digest(pixels.shape, pixels.dtype.str, hashlib.sha256(data).hexdigest())
 
 
@@ -107,6 +110,12 @@ def as_images(items: Any, name: str, channel_axis: int | None = None, spacing: S
         item_axes = (len(spacing) if spacing else 2) + (channel_axis is not None)
         if len(shape) <= item_axes or (looks_like_colour(shape) and spacing is None):
             return Held([items])
+        stack = bare_part(shape, stack_first=True)
+        if len(shape) == 3 and spacing is None and 3 * shape[2] <= min(shape[:2]) and not is_plain(stack):
+            raise ValueError(
+                f"{name} has shape {shape}, a stack of slivers: pass channel_axis=-1 if the last axis holds channels, "
+                "spacing=(1, 1, 1) if it is a volume, or spacing=(1, 1) if it is indeed a stack"
+            )
     return Held(items)
 
 # %% ../../nbs/source/data/items.ipynb #a2438a65

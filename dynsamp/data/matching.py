@@ -70,7 +70,8 @@ def _match_places(clean: Sequence[Path], noisy: Sequence[Path]) -> dict[Path, Pa
     if not 1 < len(clean) == len(noisy) or any(format_of(path) is not Dicom for path in (*clean, *noisy)):
         return {}
     files = {path: Dicom(path) for path in (*clean, *noisy)}
-    return _one_to_one(clean, noisy, lambda path: (files[path].corner, files[path].directions))
+    as_stored = _one_to_one(clean, noisy, lambda path: (files[path].corner, files[path].directions))
+    return as_stored or _one_to_one(clean, noisy, lambda path: files[path].corners)
 
 # %% ../../nbs/source/data/matching.ipynb #4657e03a
 def find_images(root: Path) -> list[Path]:

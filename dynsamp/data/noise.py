@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from .items import Images, as_images, digest
 from .survey import black_and_white
-from ..files.pixels import Array, Pixels, amount, real_pixels, whole
+from ..files.pixels import Array, Pixels, amount, masked, real_pixels, whole
 
 # %% ../../nbs/source/data/noise.ipynb #ce4e5947
 @dataclass(frozen=True)
@@ -39,7 +39,10 @@ class Noise:
 
     def __call__(self, clean: Any, rng: np.random.Generator, name: str = "clean") -> Array:
         pixels = real_pixels(clean, name)
-        noisy = np.array(pixels, dtype=np.float64, order="C")
+        noisy = np.array(np.ma.filled(pixels, 0), dtype=np.float64, order="C")
+        values = (
+            np.ma.compressed(pixels) if np.ma.is_masked(pixels) and np.ma.count(pixels) else np.ma.filled(pixels, 0)
+        )
         if self.poisson is not None:
             noisy[...] = _photons(noisy, self.poisson, rng, name)
         if self.gaussian:
@@ -47,13 +50,14 @@ class Noise:
         if self.missing:
             noisy[rng.random(noisy.shape) < self.missing] = 0
         if self.salt_and_pepper:
-            (black, white), draw = _ends(pixels, self.data_range), rng.random(noisy.shape)
+            (black, white), draw = _ends(values, self.data_range), rng.random(noisy.shape)
             noisy[draw < self.salt_and_pepper] = white
             noisy[draw < self.salt_and_pepper / 2] = black
         if self.clip:
-            black, white = _ends(pixels, self.data_range)
+            black, white = _ends(values, self.data_range)
             np.clip(noisy, black, white, out=noisy)
-        return noisy
+        missing = np.ma.getmask(pixels)
+        return masked(np.where(missing, np.asarray(pixels), noisy), missing.copy()) if missing.any() else noisy
 
 # %% ../../nbs/source/data/noise.ipynb #f857ed8f
 def _photons(clean: Array, rate: float, rng: np.random.Generator, name: str) -> Array:

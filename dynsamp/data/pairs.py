@@ -9,23 +9,25 @@ __all__ = ['PairSource', 'Pairs']
 import copy
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .estimation import checked_image
-from .files import file_database
+from .faults import Fault, faults_of
+from .files import FileImages, file_database
 from .items import as_images, check_shape, digest, position, spread
+from .matched import Matched, channels_first
 from .noise import Noisy, _checked_seed
 from .recorrupted import Recorrupted
 from .survey import Survey, survey_of, survey_of_noisy
-from ..files.pixels import Array, Pixels, Spacing, checked_layout, real_pixels
+from ..files.axes import checked_axes
+from ..files.pixels import Array, Pixels, Spacing, checked_layout, copied, real_pixels
 from ..files.reading import NOISY, PathLike, existing
 
-# %% ../../nbs/source/data/pairs.ipynb #612ca445
+# %% ../../nbs/source/data/pairs.ipynb #28691192
 @dataclass(frozen=True)
 class PairSource:
     "Call it to read one pair."
@@ -49,14 +51,14 @@ class PairSource:
 
     def __call__(self) -> tuple[Array, Array]:
         clean, noisy = self.stored()
-        return np.array(clean, np.float64, order="C"), np.array(noisy, np.float64, order="C")
+        return copied(clean), copied(noisy)
 
-# %% ../../nbs/source/data/pairs.ipynb #0bde4231
+# %% ../../nbs/source/data/pairs.ipynb #0acdbba9
 class Pairs:
     """Clean and noisy images, from any two things with `len()` and `[k]`. Nothing is read until it is asked for.
 
     An item is an image or a volume, with one more axis if `channel_axis` names it. `spacing` is a pixel's size along
-    each spatial axis. Two arrays that have just the axes of one item are one pair.
+    each spatial axis. Two arrays that have just the axes of one item are one pair. Masked pixels are left out.
     """
 
     def __init__(
@@ -99,16 +101,17 @@ class Pairs:
         spacing: Sequence[float] | None = None,  # replaces the files' own; three entries imply `volume`
         add_noise: Mapping[str, Any] | None = None,  # arguments of `add_noise`, in the files' own units
         seed: int = 0,  # of the added noise
+        axes: str | None = None,  # such as "ZCYX": a letter for each axis of a file, in place of what it says
     ) -> "Pairs":
         "Pair image files by name. Their headers are read now, and their pixels when a pair is asked for."
         if (noisy is None) == (add_noise is None):
             raise ValueError("give either the noisy files or add_noise, such as {'gaussian': 0.05}, but not both")
         axis, steps = checked_layout(channel_axis, spacing)
-        found = file_database(clean, noisy, volume, axis, steps)
+        found = file_database(clean, noisy, volume, axis, steps, axes=checked_axes(axes))
         partners = found.noisy or Noisy(found.clean, {} if add_noise is None else add_noise, seed)
         pairs = Pairs(found.clean, partners, channel_axis=found.channel_axis, spacing=found.spacing)
         roots = [Path(root).expanduser().absolute() for root in (clean, noisy) if root is not None]
-        pairs._rebuild = partial(Pairs.from_files, *roots, volume=volume, add_noise=add_noise, seed=seed)
+        pairs._rebuild = partial(Pairs.from_files, *roots, volume=volume, add_noise=add_noise, seed=seed, axes=axes)
         return pairs
 
     @staticmethod
@@ -119,15 +122,18 @@ class Pairs:
         channel_axis: int | None = None,
         spacing: Sequence[float] | None = None,
         seed: int = 0,  # of the added noise
+        axes: str | None = None,  # for files, as in `from_files`
     ) -> "Pairs":
         "Pairs from noisy images alone, made on demand by adding noise like each image's own."
         axis, steps = checked_layout(channel_axis, spacing)
         if isinstance(images, str | os.PathLike):
             images = existing(images, "images").absolute()
-            found = file_database(images, None, volume, axis, steps, NOISY)
+            found = file_database(images, None, volume, axis, steps, NOISY, checked_axes(axes))
             shots, axis, steps = found.clean, found.channel_axis, found.spacing
         elif isinstance(images, list | tuple) and any(isinstance(image, str | os.PathLike) for image in images[:1]):
             raise TypeError("images is a list of paths: give their folder, or read each with read_image")
+        elif axes is not None:
+            raise ValueError("axes is for files: describe an array with channel_axis and spacing")
         elif volume:
             raise ValueError("volume is for files: declare an array to be one volume with spacing=(1, 1, 1)")
         else:
@@ -136,7 +142,7 @@ class Pairs:
             raise ValueError("images is empty: give at least one")
         targets, inputs = (Recorrupted(shots, side, axis, steps, _checked_seed(seed)) for side in (0, 1))
         pairs = Pairs(targets, inputs, channel_axis=axis, spacing=steps)
-        pairs._rebuild = partial(Pairs.from_noisy, images, volume=volume, seed=seed)
+        pairs._rebuild = partial(Pairs.from_noisy, images, volume=volume, seed=seed, axes=axes)
         return pairs
 
     @property
@@ -150,13 +156,13 @@ class Pairs:
             return self[k][1]
         image = self._noisy.images[self._indices[position(k, len(self))]]
         checked_image(image, self.name(k), self.channel_axis, self.spacing)
-        return np.array(image, np.float64, order="C")
+        return copied(real_pixels(image, self.name(k)))
 
     def __len__(self) -> int:
         return len(self._indices)
 
     def __getitem__(self, k: int) -> tuple[Array, Array]:
-        "Pair `k` as new float64, C-contiguous arrays, in their own units."
+        "Pair `k` as new float64, C-contiguous arrays, in their own units, and masked where values are missing."
         return self.source(k)()
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
@@ -190,6 +196,18 @@ class Pairs:
             chosen._indices = tuple(old[position(k, len(old))] for k in indices)
         return chosen
 
+    def matched(self) -> "Pairs":
+        """These pairs, with each clean image brought to its noisy partner's position, gain and offset when it is read.
+
+        Each channel has its own gain. The border that a shift leaves empty is masked.
+        """
+        if isinstance(self._noisy, Recorrupted | Noisy) or isinstance(self._clean, Matched):
+            return self
+        pairs = copy.copy(self)
+        pairs._clean = Matched(self._clean, self._noisy, self.channel_axis, self.spacing)
+        pairs._rebuild = partial(_rebuilt_and_matched, self._rebuild)
+        return pairs
+
     def with_layout(self, *, channel_axis: int | None = None, spacing: Sequence[float] | None = None) -> "Pairs":
         "These pairs as if they had been built with this layout. An argument that is `None` stays as it was."
         axis, steps = checked_layout(channel_axis, spacing)
@@ -211,20 +229,65 @@ class Pairs:
             self._clean.fingerprint(), self._noisy.fingerprint(), self._indices, self.channel_axis, self.spacing
         )
 
+    def _files(self) -> list[FileImages]:
+        sides = [getattr(side, "clean", getattr(side, "images", side)) for side in (self._clean, self._noisy)]
+        return [side for side in dict.fromkeys(sides) if isinstance(side, FileImages)]
+
+    @property
+    def read_as(self) -> list[str]:
+        "A line for each way in which the files are read: their axes, channels and voxels. Arrays have none."
+        return [line for side in self._files() for line in side.reading()]
+
+    @property
+    def axes(self) -> str | None:
+        "The order of Z, Y and X in each pair, if the pairs are volumes from files."
+        return next((side.order for side in self._files() if len(side.order or "") == 3), None)
+
+    def faults(self, k: int) -> list[Fault]:
+        "What is wrong with pair `k`: a shift, a flip, a gain or offset, or other content."
+        return self._faults(k, *(channels_first(image, self.channel_axis) for image in self[k]))
+
+    def _faults(self, k: int, clean: Array, noisy: Array) -> list[Fault]:
+        if isinstance(self._noisy, Recorrupted | Noisy):
+            return []
+        index, as_given = self._indices[position(k, len(self))], self._clean
+        if isinstance(self._clean, Matched):  # matching an unrelated image would only flatten it
+            as_given = self._clean.clean
+            clean = channels_first(real_pixels(as_given[index], self.name(k)), self.channel_axis)
+
+        def neighbours() -> Iterator[tuple[str, Array]]:
+            for other in (index - 1, index + 1):
+                with suppress(ValueError, TypeError, OSError):  # which is reported if that pair is sampled
+                    if 0 <= other < len(as_given):
+                        image = channels_first(real_pixels(as_given[other], "image"), self.channel_axis)
+                        yield as_given.name(other) or f"of pair {other}", image
+
+        mended = ("shift", "scales") if isinstance(self._clean, Matched) else ()
+        return [fault for fault in faults_of(clean, noisy, neighbours) if fault.kind not in mended]
+
     def survey(self) -> Survey:
-        "The intensity scale, from at most 8 pairs. Warns if they seem swapped, identical or unequally scaled."
+        "The intensity scale, from at most 8 pairs. Warns if they have faults, or seem swapped or identical."
         if isinstance(self._noisy, Recorrupted):
             shots, indices = self._noisy.images, spread(len(self))
-            return survey_of_noisy((k, real_pixels(shots[self._indices[k]], self.name(k))) for k in indices)
-        return survey_of((k, self.name(k), *self.source(k).stored()) for k in spread(len(self)))
+            return survey_of_noisy(
+                (k, self.name(k), real_pixels(shots[self._indices[k]], self.name(k))) for k in indices
+            )
+        pairs = ((k, self.name(k), *self.source(k).stored()) for k in spread(len(self)))
+        return survey_of(pairs, self.channel_axis, self._faults)
 
     def __repr__(self) -> str:
         parts = [f"{len(self):,} pair{'s' * (len(self) != 1)}"]
         if (first := self._clean.name(self._indices[0])) is not None:
             parts.append(f"from {first}{' on' * (len(self) != 1)}")
+        if isinstance(self._clean, Matched):
+            parts.append("matched")
         if self.noisy_only:
             parts.append("made from noisy images alone")
         if isinstance(self._noisy, Noisy):
             parts += [f"simulated {key}={value}" for key, value in vars(self._noisy.noise).items() if value]
         parts += [f"{key}={value}" for key in ("channel_axis", "spacing") if (value := getattr(self, key)) is not None]
         return f"<Pairs: {', '.join(parts)}>"
+
+# %% ../../nbs/source/data/pairs.ipynb #fe847118
+def _rebuilt_and_matched(rebuild: Callable[..., Pairs], **layout: Any) -> Pairs:
+    return rebuild(**layout).matched()

@@ -18,6 +18,7 @@ from dynsamp.data.items import Images, digest
 from dynsamp.files.pixels import Pixels, Spacing
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of
+from dynsamp.noise.missing import as_masked, filled
 from dynsamp.noise.outliers import Array, repaired
 
 # %% ../../nbs/source/data/recorrupted.ipynb #af265865
@@ -55,9 +56,10 @@ def probe_generator(*seeds: int) -> np.random.Generator:
 
 
 def more_noise(pixels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    "The image with its ruined pixels repaired, and the z for it. The channels come first."
-    mended = repaired(pixels)[0]
-    return mended, added_noise(noise_of(pixels), mended, rng) * has_noise(mended)
+    "The image with its ruined pixels repaired, and the z for it. The channels come first, and NaN stays."
+    mended, missing = repaired(filled(pixels))[0], np.isnan(pixels)
+    z = added_noise(noise_of(pixels), mended, rng) * has_noise(mended)
+    return np.where(missing, np.nan, mended), np.where(missing, np.nan, z)
 
 # %% ../../nbs/source/data/recorrupted.ipynb #6d978b92
 def recorrupted(f: Array, z: Array) -> tuple[Array, Array]:
@@ -71,7 +73,7 @@ def _side(
     pixels = checked_image(read(), name, axis, spacing)
     mended, z = more_noise(pixels, probe_generator(*seed))
     result = recorrupted(pixels if side else mended, z)[side]
-    return result[0] if axis is None else np.moveaxis(result, 0, axis)
+    return as_masked(result[0] if axis is None else np.moveaxis(result, 0, axis))
 
 
 @dataclass(frozen=True)

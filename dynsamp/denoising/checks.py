@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ConvergenceWarning', 'number', 'whole_number', 'real_pixels', 'real_pair']
 
-# %% ../../nbs/source/denoising/checks.ipynb #7b50d2bb
+# %% ../../nbs/source/denoising/checks.ipynb #da87683f
 import math
 from numbers import Integral, Real
 from typing import Any
@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from .grid import Array
+from ..noise.missing import as_nan
 
-# %% ../../nbs/source/denoising/checks.ipynb #5a93aedf
+# %% ../../nbs/source/denoising/checks.ipynb #6804fbbc
 class ConvergenceWarning(UserWarning):
     "A solve or a learner stopped before it reached its tolerance."
 
@@ -23,7 +24,7 @@ def number(value: Any, name: str, *, zero: bool = False, below: float = math.inf
     "`value` as a float, if it is positive (or zero, where allowed) and less than `below`."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    result = float(value)
+    result = float(value) if abs(value) < 1e308 or value != value else math.inf  # a long integer would overflow
     if not (0 <= result < below and (zero or result > 0)):
         limit = "finite" if below == math.inf else f"below {below:g}"
         raise ValueError(f"{name} must be {'zero or more' if zero else 'positive'} and {limit}, not {result:g}")
@@ -38,11 +39,19 @@ def whole_number(value: Any, name: str, least: int) -> int:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return int(value)
 
-# %% ../../nbs/source/denoising/checks.ipynb #da556c7c
+# %% ../../nbs/source/denoising/checks.ipynb #b8f00185
+def moderate(value: Any, name: str, *, zero: bool = False, most: float = 1e30) -> float:
+    "`number(value)`, if it is within the factor `most` of one. Where zero is allowed, so is any small value."
+    result = number(value, name, zero=zero)
+    if result > most or (result < 1 / most and not zero):
+        raise ValueError(f"{name} must lie between {0 if zero else 1 / most:g} and {most:g}, not be {result:g}")
+    return result
+
+# %% ../../nbs/source/denoising/checks.ipynb #f1fd40ed
 def real_pixels(image: Any, name: str) -> Array:
-    "`image` as a float64 array, if it holds finite real numbers."
-    if np.ma.is_masked(image):
-        raise ValueError(f"{name} has masked pixels: fill them first, for instance with .filled(0)")
+    "`image` as a float64 array with NaN where it is masked, if the rest are finite real numbers."
+    if isinstance(image, list | tuple) and any(np.ma.isMaskedArray(item) for item in image):
+        image = np.ma.stack(image)
     pixels = np.asarray(image)
     if pixels.dtype.kind == "c":
         raise TypeError(f"{name} is complex: take its magnitude with np.abs, or treat the two parts separately")
@@ -50,10 +59,12 @@ def real_pixels(image: Any, name: str) -> Array:
         raise TypeError(f"{name} must be an array of numbers, not {type(image).__name__}; read_image reads a file")
     if pixels.size == 0:
         raise ValueError(f"{name} is empty: its shape is {pixels.shape}")
-    if not np.isfinite(pixels).all():
-        count = pixels.size - np.count_nonzero(np.isfinite(pixels))
-        raise ValueError(f"{name} holds {count} NaN or infinite values: replace them, for instance with np.nan_to_num")
-    return pixels.astype(np.float64, copy=False)
+    is_masked = np.ma.isMaskedArray(image)
+    if count := pixels.size - np.count_nonzero(np.isfinite(pixels) | (is_masked and np.ma.getmask(image))):
+        raise ValueError(
+            f"{name} holds {count} NaN or infinite values: replace them, or mask them with np.ma.masked_invalid"
+        )
+    return as_nan(image if is_masked else pixels)
 
 
 def real_pair(clean: Any, other: Any, name: str) -> tuple[Array, Array]:

@@ -6,24 +6,49 @@
 __all__ = ['Function', 'Geometry', 'BLOCK', 'Map', 'compiled', 'geometry', 'aligned_zeros', 'available_cores', 'thread_map',
            'over_blocks', 'aligned_copy']
 
-# %% ../../nbs/source/denoising/compilation.ipynb #bd54cfd9
+# %% ../../nbs/source/denoising/compilation.ipynb #24513cb6
 import math
 import os
+import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
 from .checks import whole_number
 from .grid import ALIGN, Grid
 
-# %% ../../nbs/source/denoising/compilation.ipynb #7d796900
+# %% ../../nbs/source/denoising/compilation.ipynb #c7c44ea8
+class ForgivingCache(FunctionCache):
+    "numba's cache, whose failures cost time and nothing else."
+
+    def load_overload(self, *key: Any) -> Any:
+        try:
+            return super().load_overload(*key)  # type: ignore[no-untyped-call]
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()  # type: ignore[no-untyped-call]
+            return None
+
+    def save_overload(self, *entry: Any) -> None:
+        try:
+            super().save_overload(*entry)  # type: ignore[no-untyped-call]
+        except OSError as error:
+            warnings.warn(
+                f"the compiled kernels cannot be cached ({error.strerror}), so each run compiles them again: "
+                "free some space, or set NUMBA_CACHE_DIR to another folder",
+                stacklevel=1,
+            )
+
+# %% ../../nbs/source/denoising/compilation.ipynb #682cc7ae
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -32,10 +57,11 @@ def compiled(function: Function) -> Function:
     liberties = {"contract", "reassoc", "nsz", "arcp"}
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": liberties}
     options["forceinline"] = True  # or a fresh and a cached caller run copies of a helper that round differently
-    try:
-        return cast(Function, numba.njit(cache="__file__" in function.__globals__, **options)(function))
-    except RuntimeError:  # numba found nowhere to write its cache
-        return cast(Function, numba.njit(**options)(function))
+    kernel: Any = numba.njit(**options)(function)
+    if "__file__" in function.__globals__:
+        with suppress(RuntimeError):  # numba found nowhere to write
+            kernel._cache = ForgivingCache(function)  # type: ignore[no-untyped-call]
+    return cast(Function, kernel)
 
 # %% ../../nbs/source/denoising/compilation.ipynb #09a0d4ac
 Geometry = tuple[NDArray[np.uint8], tuple[int, ...], tuple[Any, ...], tuple[int, ...]]
@@ -112,6 +138,26 @@ def over_blocks(kernel: Callable[..., Any], grid: Grid, threads: int, *arguments
 def thread_count(workers: int | None) -> int:
     "The threads that a `workers` argument asks for: by default, one for each core."
     return available_cores() if workers is None else whole_number(workers, "workers", 1)
+
+# %% ../../nbs/source/denoising/compilation.ipynb #5107d063
+_this_thread = threading.local()
+
+
+@contextmanager
+def cancellable_threads(count: int) -> Iterator[Executor]:
+    "A pool whose running solves are given up when the block ends."
+    ended = threading.Event()
+    with ThreadPoolExecutor(count, initializer=setattr, initargs=(_this_thread, "ended", ended)) as pool:
+        try:
+            yield pool
+        finally:
+            ended.set()
+
+
+def check_wanted() -> None:
+    "Raise if this thread belongs to a pool whose block has ended."
+    if hasattr(_this_thread, "ended") and _this_thread.ended.is_set():
+        raise CancelledError
 
 # %% ../../nbs/source/denoising/compilation.ipynb #be66f26d
 def aligned_copy(source: NDArray[Any], dtype: Any, threads: int = 1) -> NDArray[Any]:

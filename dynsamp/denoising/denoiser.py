@@ -13,9 +13,10 @@ from typing import Self
 
 import numpy as np
 
-from dynsamp.denoising.checks import number, real_pixels, whole_number
+from dynsamp.denoising.checks import moderate, number, real_pixels, whole_number
 from dynsamp.denoising.grid import Array
 from dynsamp.noise.measure import noise_of, too_small
+from dynsamp.noise.missing import as_nan, present
 from dynsamp.noise.outliers import MANY_RUINED
 
 # %% ../../nbs/source/denoising/denoiser.ipynb #ce1350bc
@@ -23,9 +24,11 @@ def checked_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None
     "Two or three positive lengths, or None."
     if spacing is None:
         return None
-    if np.shape(spacing) not in ((2,), (3,)):
+    if np.shape(np.array(spacing, object)) not in ((2,), (3,)):
         raise ValueError(f"spacing must give one length for each of two or three axes, not {spacing!r}")
-    return tuple(number(step, "spacing") for step in spacing)
+    steps = tuple(number(step, "spacing") for step in spacing)
+    moderate(max(steps) / min(steps), "the ratio of the longest step of spacing to the shortest", most=1e9)
+    return steps
 
 # %% ../../nbs/source/denoising/denoiser.ipynb #58204205
 FOREIGN_NOISE = 2.0  # the factor in the noise level, either way, beyond which a model that does not follow it warns
@@ -37,7 +40,7 @@ RUINED = (
 
 
 class Denoiser:
-    "The base of a frozen dataclass that has these seven fields."
+    "The base of a frozen dataclass that has these nine fields."
 
     data_range: float
     channel_axis: int | None
@@ -46,16 +49,33 @@ class Denoiser:
     intensities: tuple[float, float] | None
     usual_noise: float | None
     follow_noise: bool
+    channel_scales: tuple[float, ...] | None = None
+    axes: str | None = None
 
     def scaled(self, image: Array) -> Array:
-        "`image` divided by `data_range`, with its channels first."
-        pixels = self._channels_first(image)
-        return pixels if self.data_range == 1 else pixels / self.data_range
+        "`image` divided by `data_range` and any `channel_scales`, with its channels first and NaN where it is masked."
+        pixels = self._channels_first(as_nan(image) if np.ma.isMaskedArray(image) else image)
+        return pixels if self.data_range == 1 and not self.channel_scales else pixels / self._divisors(pixels)
 
     def unscaled(self, pixels: Array) -> Array:
         "The inverse of `scaled`."
-        image = pixels if self.data_range == 1 else pixels * self.data_range
+        image = pixels if self.data_range == 1 and not self.channel_scales else pixels * self._divisors(pixels)
         return image[0] if self.channel_axis is None else np.moveaxis(image, 0, self.channel_axis)
+
+    @property
+    def volume_order(self) -> str | None:
+        "The order in which the model takes a volume's axes. Without `axes`, the one unlike step is taken for Z."
+        if self.axes or not self.spacing or len(self.spacing) != 3:
+            return self.axes
+        first, middle, last = np.log(self.spacing)
+        if np.isclose(abs(first - middle), abs(last - middle), rtol=0, atol=0.01):
+            return None
+        return "YXZ" if abs(first - middle) < abs(last - middle) else "ZYX"
+
+    @property
+    def darkens(self) -> bool:
+        "Whether the results are darker than the noisy images, on average."
+        return False
 
     def noise_ratio(self, image: Array) -> float | None:
         "The estimated noise level of one image over `usual_noise`, or None if either cannot be known."
@@ -76,9 +96,19 @@ class Denoiser:
             warnings.warn(message, stacklevel=4)
         if ratio != 0 or noise_of(self.scaled(image)).ruined > MANY_RUINED:
             return False
-        if np.ptp(image) > 0:  # a blank slice needs no comment
+        if np.ptp(present(image)) > 0:  # a blank slice needs no comment
             warnings.warn("the image has no detectable noise, so it is unchanged", stacklevel=4)
         return True
+
+    def _divisors(self, pixels: Array) -> Array | float:
+        if not self.channel_scales:
+            return self.data_range
+        if len(pixels) != len(self.channel_scales):
+            raise ValueError(
+                f"the model has a scale for each of {len(self.channel_scales)} channels, but this image has "
+                f"{len(pixels)}: learn a model on images like it"
+            )
+        return self.data_range * np.reshape(self.channel_scales, (-1, *[1] * (pixels.ndim - 1)))
 
     def _channels_first(self, image: Array) -> Array:
         axis = self.channel_axis
@@ -96,9 +126,15 @@ class Denoiser:
             raise TypeError(f"follow_noise must be True or False, not {self.follow_noise!r}")
         if self.follow_noise and self.usual_noise is None:
             raise ValueError("follow_noise needs usual_noise, the noise level that the model is for")
+        if self.axes is not None and (not isinstance(self.axes, str) or sorted(self.axes) != ["X", "Y", "Z"]):
+            raise ValueError(f"axes must be Z, Y and X in some order, or None, not {self.axes!r}")
+        scales = self.channel_scales
+        if scales is not None and (not isinstance(scales, list | tuple) or len(scales) < 2):
+            raise ValueError(f"channel_scales must have a number for each channel, or be None, not {scales!r}")
         vars(self).update(
-            usual_noise=None if self.usual_noise is None else number(self.usual_noise, "usual_noise"),
-            data_range=number(self.data_range, "data_range"),
+            channel_scales=scales and tuple(moderate(scale, "channel_scales") for scale in scales),
+            usual_noise=None if self.usual_noise is None else moderate(self.usual_noise, "usual_noise", most=1e150),
+            data_range=moderate(self.data_range, "data_range", most=1e150),
             channel_axis=None if self.channel_axis is None else whole_number(self.channel_axis, "channel_axis", -4),
             spacing=checked_spacing(self.spacing),
             intensities=None if seen is None else tuple(seen.tolist()),
@@ -119,12 +155,17 @@ class Denoiser:
         if channel_axis is None and image.ndim > (self.dimensions or 2):
             channel_axis = self.channel_axis
         volume = spacing is not None or self.spacing is not None or self.dimensions == 3
-        if channel_axis is None and image.ndim == 3 and image.shape[-1] in (3, 4) and not volume:
+        if channel_axis is None and image.ndim == 3 and not volume and self._could_have_channels(image.shape):
             raise ValueError(
                 f"an array of shape {image.shape} could be a colour image or a thin volume: "
                 "pass channel_axis=-1 for colour, or spacing=(1, 1, 1) for a volume"
             )
         return replace(self, channel_axis=channel_axis, spacing=checked_spacing(spacing) or self.spacing)  # type: ignore[type-var]
+
+    def _could_have_channels(self, shape: tuple[int, ...]) -> bool:
+        "Whether the last of three axes is that short. A model for 2-D images would cut such an array into slivers."
+        slivers = self.dimensions == 2 and shape[2] < 32 and 3 * shape[2] <= min(shape[:2])
+        return shape[2] in (3, 4) or (min(shape[:2]) >= 16 and (shape[2] == 2 or slivers))
 
     @property
     def _removes_ruined(self) -> bool:
@@ -134,7 +175,7 @@ class Denoiser:
         "What is wrong with the noise of this image, or of the middle slice of this stack, if anything."
         item = image[len(image) // 2] if self._is_stack(image) else image
         self._check_dimensions(item)
-        ratio = self.noise_ratio(item) if np.ptp(item) > 0 else None
+        ratio = self.noise_ratio(item) if np.ptp(present(item)) > 0 else None
         if ratio is None or self.usual_noise is None:
             return ""
         ruined = noise_of(self.scaled(item)).ruined > MANY_RUINED
@@ -149,10 +190,14 @@ class Denoiser:
         )
 
     def _warn_if_foreign(self, image: Array, applied: Self) -> None:
-        "Warn when the image is unlike those that the weights are meant for."
+        "Warn when the image is unlike those that the weights are meant for. A few hot pixels do not make it so."
         low, high = self.intensities or (0.0, self.data_range)
-        width, least, most = max(high - low, self.data_range), float(image.min()), float(image.max())
-        apart = self.intensities and (0 < most - least < (high - low) / 12 or max(least - high, low - most) > width)
+        values = present(image).ravel()
+        width, whole_span = max(high - low, self.data_range), float(np.ptp(values))
+        least, most = np.quantile(values[:: 1 + 2 * (values.size // 2**17)], [0.01, 0.99], method="nearest").tolist()
+        apart = self.intensities and (0 < whole_span < (high - low) / 12 or max(least - high, low - most) > width)
+        if np.isnan(image).all():
+            return
         if apart or most - least > (4 if self.intensities else 20) * width:
             warnings.warn(
                 f"the image spans {least:.4g} to {most:.4g}, but the model is for {low:.4g} to {high:.4g}: "

@@ -8,13 +8,15 @@ __all__ = []
 # %% ../../nbs/source/denoising/fast_problem.ipynb #da6581a5
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from dynsamp.denoising.compilation import check_wanted
 from dynsamp.denoising.fidelities import Fidelity, Ramp
-from dynsamp.denoising.grid import Array
+from dynsamp.denoising.grid import Array, Grid
 from dynsamp.denoising.matrix import Matrix, assemble
 from dynsamp.denoising.ssn import Problem
 from dynsamp.denoising.sweeps import DataTerm, Schedule, defect, distance
@@ -80,9 +82,23 @@ class FastProblem(Problem):
 
     def matrix(self, curvature: Array | float, u: Array, p: Array) -> Matrix:
         "The Newton matrix, which can also be solved by sweeps."
+        check_wanted()
         return assemble(self.schedule, curvature, u, p, self.threads)
 
     def error(self, u: Array, p: Array, origin: Array | float = 0.0) -> float:
         "The bound on the relative distance from `u` to the solution, given a dual `p`."
         measured = defect(self.schedule, u, p.copy(), self.data_term(u), self.threads)
         return measured.error(self.convexity) / self.size(u, origin)
+
+# %% ../../nbs/source/denoising/fast_problem.ipynb #1706526b
+@dataclass(frozen=True)
+class GridWithHoles(Grid):
+    "A grid on which the pixels in `missing` are tied to no others."
+
+    missing: Any = field(default=None, compare=False)
+
+    @cached_property
+    def counts(self) -> Any:
+        here = self.embed(self.missing, bool)[0]
+        touches = np.array([here | np.roll(here, stride) for stride in self.strides])
+        return Grid(self.shape, self.widths, self.boundary).counts & ~touches

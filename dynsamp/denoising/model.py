@@ -18,18 +18,19 @@ from numpy.typing import ArrayLike
 
 from . import huber, poisson
 from .adjoint import Derivatives, by_adjoint, by_sensitivities
-from .checks import ConvergenceWarning, number, real_pair, real_pixels
+from .checks import ConvergenceWarning, moderate, number, real_pair, real_pixels
 from .cliffs import clip_sensitivity
 from .compilation import thread_count
 from .denoiser import MODEL_CLASSES, Denoiser, checked_spacing  # noqa: F401
-from .fast_problem import FastProblem
+from .fast_problem import FastProblem, GridWithHoles
 from .fidelities import REGISTRY, Fidelity, Gaussian, Impulse
 from .grid import Array, Grid
 from .matrix import factors_fit
-from .model_file import check_keys, read_content, write_settings
+from .model_file import OPTIONAL, check_keys, read_content, write_settings
 from .names import fidelities
 from .solver import solve
-from .ssn import semismooth_newton
+from .ssn import Solution, semismooth_newton
+from ..noise.missing import as_nan, filled, masked_like
 
 # %% ../../nbs/source/denoising/model.ipynb #8382b5d1
 _all_ = ["checked_spacing"]
@@ -49,12 +50,12 @@ def checked_weights(weights: Mapping[str, float]) -> tuple[dict[str, float], tup
                 raise ValueError(
                     f"weights lacks {key!r}: the {kind.name} fidelity needs {' and '.join(kind.parameters())}"
                 )
-            checked[key] = number(weights[key], f"weights[{key!r}]", zero=key == kind.name)
-    if not any(checked[kind.name] for kind in kinds):
+            checked[key] = moderate(weights[key], f"weights[{key!r}]", zero=key == kind.name)
+    if not any(checked[kind.name] > 1e-30 for kind in kinds):
         raise ValueError("at least one of the weights must be positive, or the result would ignore the image")
     return checked, kinds
 
-# %% ../../nbs/source/denoising/model.ipynb #a3666e16
+# %% ../../nbs/source/denoising/model.ipynb #c15a6d44
 POWERS = {"gaussian": (-1.2, 0.2), "impulse": (0, 0), "poisson": (-1.2, 1.2)}
 POWERS |= {"huber": (-1, 0), "huber_threshold": (1, 0)}  # their product is an impulse weight, and must stay
 OF_THE_NOISE = ("usual_noise", "usual_brightness", "follow_noise")  # the fields that format version 1 lacks
@@ -62,10 +63,15 @@ OF_THE_NOISE = ("usual_noise", "usual_brightness", "follow_noise")  # the fields
 
 def brightness_of(image: Array) -> float:
     "The mean brightness of the photons. Each value is weighted by its neighbour's, whose noise is not its own."
-    positive = np.maximum(image, 0).swapaxes(0, int(np.argmax(image.shape)))
+    positive = np.fmax(as_nan(image), 0).swapaxes(0, int(np.argmax(image.shape)))
     return float(np.sum(positive[1:] * positive[:-1]) / positive.sum()) if positive.any() else 0.0
 
-# %% ../../nbs/source/denoising/model.ipynb #9eedb772
+# %% ../../nbs/source/denoising/model.ipynb #2555a39b
+def _counted(target: Array, solution: Solution) -> Array:
+    unknown = np.isnan(target)
+    return np.where(unknown, solution.u, target) if unknown.any() else target
+
+# %% ../../nbs/source/denoising/model.ipynb #920adf07
 @dataclass(frozen=True)
 class Model(Denoiser):
     """A total-variation denoiser: it minimises Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f).
@@ -88,6 +94,8 @@ class Model(Denoiser):
     usual_noise: float | None = None  # the estimated noise level that the weights are for, in the images' units
     usual_brightness: float | None = None  # the brightness that they are for
     follow_noise: bool = False  # whether to scale the weights to each image's own estimated level
+    channel_scales: tuple[float, ...] | None = None  # by which each channel is divided, besides data_range
+    axes: str | None = None  # the order of Z, Y and X in the volumes, and so in spacing, if they came from files
     kinds: tuple[type[Fidelity], ...] = field(init=False, repr=False, compare=False)
 
     prior: ClassVar[str] = "tv"
@@ -100,12 +108,12 @@ class Model(Denoiser):
         vars(self).update(
             weights=weights,
             kinds=kinds,
-            gamma=number(self.gamma, "gamma"),
-            epsilon=number(self.epsilon, "epsilon", zero=True),
-            h=None if self.h is None else number(self.h, "h"),
+            gamma=moderate(self.gamma, "gamma"),
+            epsilon=moderate(self.epsilon, "epsilon", zero=True),
+            h=None if self.h is None else moderate(self.h, "h", most=1e12),
             usual_brightness=None
             if self.usual_brightness is None
-            else number(self.usual_brightness, "usual_brightness"),
+            else moderate(self.usual_brightness, "usual_brightness", most=1e150),
         )
         self._check_layout()
 
@@ -124,13 +132,13 @@ class Model(Denoiser):
         `tol` bounds the relative distance to the exact solution; a solve that misses it warns. A 3-D array is a volume,
         except that a model learned on 2-D images takes it as a stack of them. `channel_axis` and `spacing` override
         the model's. `workers` threads (all cores by default) share a large image. `warm_start=False` runs semismooth
-        Newton from cold, as the paper does.
+        Newton from cold, as the paper does. The masked pixels of a masked array have no effect, and stay as they are.
         """
         pixels, tol = real_pixels(image, "image"), number(tol, "tol", below=1)
         threads = thread_count(workers)
         model = self._for(pixels, channel_axis, spacing)
         self._warn_if_foreign(pixels, model)
-        return model._denoised(pixels, tol, threads, warm_start)
+        return masked_like(image, model._denoised(pixels, tol, threads, warm_start))
 
     def loss_and_gradient(
         self,
@@ -149,7 +157,8 @@ class Model(Denoiser):
         model._check_dimensions(pixels)
         model, factors = model._followed(pixels)
         problem = model.problem(pixels, threads)
-        result = by_adjoint(solve(problem, tol), problem.grid.embed(model.scaled(target)), min(30 * tol, 0.03))
+        solution = solve(problem, tol)
+        result = by_adjoint(solution, _counted(model._target(target, pixels, problem), solution), min(30 * tol, 0.03))
         if not result.converged:
             warnings.warn(f"the loss and gradient did not reach tol={tol:g}: raise tol", ConvergenceWarning, 2)
         return result.loss, dict(zip(self.weights, (factors * result.gradient).tolist(), strict=True))
@@ -157,7 +166,7 @@ class Model(Denoiser):
     def save(self, path: str | os.PathLike[str]) -> None:
         "Write the model as JSON. An existing file is replaced whole or not at all."
         settings = {item.name: getattr(self, item.name) for item in fields(self) if item.init}
-        if self.usual_noise is None and self.usual_brightness is None:
+        if all(settings[key] is None for key in ("usual_noise", "usual_brightness", *OPTIONAL)):
             write_settings(path, {key: value for key, value in settings.items() if key not in OF_THE_NOISE})
         else:
             write_settings(path, {"prior": self.prior} | settings)
@@ -167,7 +176,9 @@ class Model(Denoiser):
         "Read a model that `save` wrote: a `Model`, or for learned filters a `FilterModel`, which is not a subclass."
         prior, settings = read_content(path, [cls.prior, *MODEL_CLASSES])
         kind: Any = MODEL_CLASSES.get(prior, cls)
-        keys = [item.name for item in fields(kind) if item.init]
+        keys = [
+            item.name for item in fields(kind) if item.init and (item.name in settings or item.name not in OPTIONAL)
+        ]
         knows_its_noise = any(key in settings for key in OF_THE_NOISE)
         check_keys(path, settings, [key for key in keys if knows_its_noise or key not in OF_THE_NOISE])
         try:
@@ -182,6 +193,11 @@ class Model(Denoiser):
         plain = self.boundary == "neumann" and self.channel_axis is None and len(set(self.spacing or [1])) == 1
         return 1 / (self.weights["gaussian"] * self.h) if only_gaussian and plain and self.h else None
 
+    @property
+    def darkens(self) -> bool:
+        "Whether the results are darker than the noisy images, on average, as the Poisson fidelity makes them."
+        return self.weights.get("poisson", 0) > 0
+
     def problem(self, noisy: Array, threads: int = 1) -> FastProblem:
         "The denoising problem of one checked image."
         pixels = self.scaled(noisy)
@@ -193,7 +209,12 @@ class Model(Denoiser):
         widths = tuple((self.h or 1 / shape[-1]) * step / min(spacing) for step in spacing)
         values = [[self.weights[key] for key in kind.parameters()] for kind in self.kinds]
         terms = [kind(v[0], self.gamma, tuple(v[1:])) for kind, v in zip(self.kinds, values, strict=True)]
-        return FastProblem(_shared_grid(shape, widths, self.boundary), pixels, terms, self.gamma, self.epsilon, threads)
+        grid, missing = _shared_grid(shape, widths, self.boundary), np.isnan(pixels)
+        if missing.any():
+            holes = missing.all(axis=0)
+            grid = GridWithHoles(shape, widths, self.boundary, holes)
+            pixels = np.where(holes, 0, filled(pixels) if (missing != holes).any() else pixels)
+        return FastProblem(grid, pixels, terms, self.gamma, self.epsilon, threads)
 
     def derivatives(
         self, clean: Array, noisy: Array, accuracy: float, hessian: bool, threads: int = 1, solver: str = "fast"
@@ -201,7 +222,9 @@ class Model(Denoiser):
         "What a learner needs from one checked pair. `accuracy` is relative to the distance from `clean`."
         model, factors = self._followed(noisy)
         problem = replace(model.problem(noisy, threads), caution=0.1)
-        target = problem.grid.embed(self.scaled(clean))
+        wanted = self._target(clean, noisy, problem)
+        unknown = np.isnan(wanted)
+        target = np.where(unknown, problem.f, wanted) if unknown.any() else wanted
         differentiate = by_sensitivities if hessian else by_adjoint
         linear_tol = 30 * accuracy
         if solver == "newton":
@@ -210,9 +233,17 @@ class Model(Denoiser):
                 linear_tol = 0.0
         else:
             solution = solve(problem, accuracy, target)
-        result = clip_sensitivity(differentiate(solution, target, linear_tol), solution)
-        curvature = None if result.hessian is None else result.hessian * np.outer(factors, factors)
+        result = clip_sensitivity(differentiate(solution, _counted(wanted, solution), linear_tol), solution)
+        share = 1.0  # of the denoised pixels, that have a clean value and so curve the loss
+        if unknown.any():
+            share = (clean.size - unknown.sum()) / max(np.count_nonzero(~np.isnan(self.scaled(noisy))), 1)
+        curvature = None if result.hessian is None else share * result.hessian * np.outer(factors, factors)
         return replace(result, gradient=result.gradient * factors, hessian=curvature)
+
+    def _target(self, clean: Array, noisy: Array, problem: FastProblem) -> Array:
+        "The clean image on the grid, with NaN where either image is missing."
+        target, missing = self.scaled(clean), np.isnan(self._channels_first(as_nan(noisy)))
+        return problem.grid.embed(np.where(missing, np.nan, target) if missing.any() else target)
 
     @property
     def _removes_ruined(self) -> bool:
@@ -231,6 +262,7 @@ class Model(Denoiser):
         defaults = {kind.name: POWERS["gaussian"] for kind in self.kinds}
         powers = [(defaults | POWERS).get(name, (0, 0)) for name in self.weights]
         factors = np.array([noise**first * (brightness or 1.0) ** second for first, second in powers])
+        factors = factors.clip(1e-12, 1e12)
         weights = {name: weight * factor for (name, weight), factor in zip(self.weights.items(), factors, strict=True)}
         return replace(self, weights=weights), factors
 
@@ -238,7 +270,7 @@ class Model(Denoiser):
         if self._is_stack(image):
             return np.stack([self._denoised(item, tol, threads, warm_start) for item in image])
         self._check_dimensions(image)
-        if self._is_noiseless(image):
+        if np.isnan(image).all() or self._is_noiseless(image):
             return image.copy()
         problem = self._followed(image)[0].problem(image, threads)
         solution = solve(problem, tol) if warm_start else semismooth_newton(problem, tol)

@@ -9,11 +9,16 @@ __all__ = ['FORMAT', 'VERSION', 'write_settings', 'read_settings']
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-# %% ../../nbs/source/denoising/model_file.ipynb #5b9fda58
+# %% ../../nbs/source/denoising/model_file.ipynb #d23bcae1
+OPTIONAL = ("channel_scales", "axes")  # the keys that are written only if they have a value
+
+# %% ../../nbs/source/denoising/model_file.ipynb #79d03166
 FORMAT, VERSION = "dynsamp-model", 1
 
 
@@ -23,14 +28,20 @@ def write_settings(path: str | os.PathLike[str], settings: dict[str, Any]) -> No
     if target.is_dir() or not target.parent.is_dir():
         raise ValueError(f"cannot save the model as {target}: give a file name in a folder that exists")
     version = VERSION + 1 if "prior" in settings else VERSION
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
+    settings = {key: value for key, value in settings.items() if value is not None or key not in OPTIONAL}
+    draft = target.with_name(f".dynsamp-{secrets.token_hex(4)}")
     try:
-        draft.write_text(json.dumps({"format": FORMAT, "version": version, **settings}, indent=2) + "\n", "utf-8")
+        with draft.open("w", encoding="utf-8") as file:
+            file.write(json.dumps({"format": FORMAT, "version": version, **settings}, indent=2) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(OSError):  # there is no old file, or the file system has no modes
+            shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
 
-# %% ../../nbs/source/denoising/model_file.ipynb #0b8192fd
+# %% ../../nbs/source/denoising/model_file.ipynb #9fb4259f
 def read_content(path: str | os.PathLike[str], priors: Collection[str] = ()) -> tuple[str, dict[str, Any]]:
     "The prior of a model file, if it is total variation or one of `priors`, and its settings."
     name = os.fspath(path)
@@ -41,6 +52,8 @@ def read_content(path: str | os.PathLike[str], priors: Collection[str] = ()) -> 
     if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
         raise ValueError(f'{name} is not a dynsamp model: it lacks "format": "{FORMAT}"')
     version = content.pop("version", None)
+    if isinstance(version, bool) or not isinstance(version, int | float):
+        raise ValueError(f'{name}: "version" must be a number, such as 1 without quotes, not {json.dumps(version):.40}')
     if version == VERSION:
         return "tv", content
     prior = content.pop("prior", None)

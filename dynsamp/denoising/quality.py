@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .checks import number, real_pair
+from ..noise.missing import present
 
 # %% ../../nbs/source/denoising/quality.ipynb #396e1b4a
 def psnr(clean: ArrayLike, image: ArrayLike, data_range: float = 1.0) -> float:
-    "10·log10(data_range² / mean squared error), in decibels."
+    "10·log10(data_range² / mean squared error), in decibels. Masked pixels are left out."
     first, second = real_pair(clean, image, "image")
-    error = float(np.mean(((first - second) / number(data_range, "data_range")) ** 2))
+    error = float(np.mean((present(first - second) / number(data_range, "data_range")) ** 2))
     return -10 * math.log10(error) if error else math.inf

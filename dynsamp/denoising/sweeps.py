@@ -14,7 +14,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .compilation import aligned_copy, aligned_zeros, geometry, over_blocks, thread_map
+from dynsamp.denoising.compilation import (
+    BLOCK,
+    aligned_copy,
+    aligned_zeros,
+    check_wanted,
+    geometry,
+    over_blocks,
+    thread_map,
+)
 from .grid import Array, Grid, aligned
 from .kernels import flux_gap, squared_distance, squared_residual, sweep
 
@@ -113,11 +121,13 @@ class Iteration:
         state, mesh = (self.u, self.ahead, self.p), geometry(grid, len(self.u), dtype)
         kernel = partial(sweep, state, w, v, data[:5], data.f, mesh)
         shrinking, wedges = slabs(grid)
-        if not wedges:
+        check_wanted()
+        if not wedges and grid.nodes <= 4 * BLOCK:  # a larger grid goes pass by pass, so that Ctrl-C is noticed
             kernel(steps, DEPTH, grid.margin, shrinking[0])
         else:
             with thread_map(min(self.threads, len(shrinking))) as run:
                 for done in range(0, count, DEPTH):
+                    check_wanted()
                     for spans in (shrinking, wedges):
                         list(run(partial(kernel, steps[done : done + DEPTH], DEPTH, grid.margin), spans))
         self.done += count

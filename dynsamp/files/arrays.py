@@ -16,6 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.format import BadFile, ImageFile, NoImage
 from dynsamp.files.parts import Index, Part, bare_part
 from dynsamp.files.pixels import Pixels, optional
@@ -47,9 +48,9 @@ class Npy(ImageFile):
     def _read_item(self, part: int, index: Index) -> Pixels:
         return np.asarray(np.load(self.path, mmap_mode="r", allow_pickle=False)[index])
 
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
-        with target.open("wb") as file:
-            np.save(file, arrays[0], allow_pickle=False)
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+        with CheckedFile(target) as file:
+            np.save(file, np.asarray(arrays[0]), allow_pickle=False)
         return []
 
 # %% ../../nbs/source/files/arrays.ipynb #799be305
@@ -98,13 +99,13 @@ class Npz(Variables):
         with np.load(self.path, allow_pickle=False) as archive:
             return np.asarray(archive[self.variable])
 
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
         with zipfile.ZipFile(self.path) as old, zipfile.ZipFile(target, "w") as new:
             for member in old.infolist():
                 new.compression = member.compress_type
                 with old.open(member) as source, new.open(member.filename, "w", force_zip64=True) as file:
                     if member.filename == f"{self.variable}.npy":
-                        np.save(file, arrays[0], allow_pickle=False)
+                        np.save(file, np.asarray(arrays[0]), allow_pickle=False)
                     else:
                         shutil.copyfileobj(source, file)
         return []
@@ -149,20 +150,26 @@ class Mat(Variables):
             values = loadmat(self.path, variable_names=[str(self.variable)])[str(self.variable)]
         return np.asarray(values, None if values.dtype.kind == "c" else self.dtype)
 
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
         from scipy.io import loadmat, savemat
 
+        values = np.asarray(arrays[0])
         if self.version == 2:
             shutil.copyfile(self.path, target)
             with self._hdf5(target, "r+") as file:
-                file[self.variable][...] = arrays[0].T
+                if floats:
+                    del file[self.variable]
+                    new = file.create_dataset(self.variable, values.T.shape, values.dtype)
+                    new.attrs["MATLAB_class"] = np.bytes_("single" if values.itemsize == 4 else "double")
+                file[self.variable][...] = values.T
             return []
         with self.path.open("rb") as source:
             if self.version == 1 and source.read(_MAT_HEADER)[-2:] == int.to_bytes(0x4D49, 2, sys.byteorder):
                 with target.open("wb") as file:
-                    return _replace_variable(source, file, str(self.variable), arrays[0])
+                    return _replace_variable(source, file, str(self.variable), values)
         others = {name: value for name, value in loadmat(self.path).items() if not name.startswith("__")}
-        savemat(str(target), {**others, str(self.variable): arrays[0]}, format="5" if self.version else "4")
+        with CheckedFile(target) as file:
+            savemat(file, {**others, str(self.variable): values}, format="5" if self.version else "4")
         return ["the other variables were saved anew, which may change their types"] * (len(others) > 1)
 
 

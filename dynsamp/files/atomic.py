@@ -5,22 +5,49 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/files/atomic.ipynb #dbecd7a7
+# %% ../../nbs/source/files/atomic.ipynb #0f94fdf1
+import io
 import os
-import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-# %% ../../nbs/source/files/atomic.ipynb #e4b995fc
-def check_free(target: Path, overwrite: bool) -> None:
-    "Raise unless `target` may be written. Call it before long work."
+# %% ../../nbs/source/files/atomic.ipynb #239a7874
+DRAFTS = ".dynsamp-"  # the start of the name of a folder for drafts
+
+
+@contextmanager
+def _blaming(target: Path) -> Iterator[None]:
+    "Name `target` in an error of the system that names its draft, or no file at all."
+    try:
+        yield
+    except OSError as error:
+        if error.errno and (not error.filename or DRAFTS in f"{error.filename} {error.filename2}"):
+            raise OSError(error.errno, f"cannot be written ({os.strerror(error.errno)})", str(target)) from error
+        raise
+
+
+def _check_name(target: Path, overwrite: bool) -> None:
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder: give the name of a file")
     if not overwrite and os.path.lexists(target):
         raise FileExistsError(f"{target} exists: choose another name, or ask to overwrite it")
+    if target.exists() and not target.is_file():
+        raise OSError(f"{target} is a device or a pipe: give the name of a file")
 
 
+def check_free(target: Path, overwrite: bool) -> None:
+    "Raise unless `target` may and can be written. Call it before long work."
+    _check_name(target, overwrite)
+    nearest = next(folder for folder in target.absolute().parents if os.path.lexists(folder))
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"{target} cannot be written, as {nearest.name} is not a folder")
+    with _blaming(target), TemporaryDirectory(prefix=DRAFTS, dir=nearest) as folder:
+        Path(folder, target.name).write_bytes(b"\0")
+
+# %% ../../nbs/source/files/atomic.ipynb #11c29c43
 def _linked(draft: Path, target: Path) -> bool:
     try:
         os.link(draft, target)
@@ -31,17 +58,27 @@ def _linked(draft: Path, target: Path) -> bool:
 
 @contextmanager
 def atomic_write(target: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
-    "A path to write to, with the same extension, which becomes `target` if the block succeeds. Makes missing folders."
+    "A path to write to, with the same name, which becomes `target` if the block succeeds. Makes missing folders."
     path = Path(target)
-    check_free(path, overwrite)
+    _check_name(path, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{secrets.token_hex(6)}-{path.name[-40:]}")
-    try:
+    with _blaming(path), TemporaryDirectory(prefix=DRAFTS, dir=path.parent) as folder:
+        draft = Path(folder, path.name)
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         if overwrite or not _linked(draft, path):
-            check_free(path, overwrite)
+            _check_name(path, overwrite)
+            with suppress(OSError):  # there is no old file, or the file system has no modes
+                shutil.copymode(path, draft)
             os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+
+# %% ../../nbs/source/files/atomic.ipynb #af529534
+class CheckedFile(io.BufferedRandom):
+    "A new file, in which every failed write raises."
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(path, "w+"))
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from dynsamp.files.arrays import Npy
+from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.format import ImageFile
 from dynsamp.files.parts import Part
@@ -48,14 +49,18 @@ def check_fits(wanted: type[ImageFile], part: Part, pixels: Pixels, source: Path
 def _write_tiff(target: Path, part: Part, pixels: Pixels) -> None:
     import tifffile
 
-    tifffile.imwrite(
-        target,
-        pixels,
-        photometric="rgb" if part.channels == 3 else "minisblack",
-        planarconfig="contig" if part.size("C") > 1 else None,
-        extrasamples=["unspecified"] * (0 if part.channels == 3 else part.channels - 1) + ["unassalpha"] * part.alpha,
-        ome=False,
-    )
+    stacked = sorted((letter for letter in part.axes if letter in "TZ"), key="TZ".index)
+    others = 0 if part.channels == 3 else part.channels - 1
+    with CheckedFile(target) as file:
+        tifffile.imwrite(
+            file,
+            pixels,
+            photometric="rgb" if part.channels == 3 else "minisblack",
+            planarconfig="contig" if part.size("C") > 1 else None,
+            extrasamples=["unspecified"] * others + ["unassalpha"] * part.alpha,
+            metadata={"axes": "".join(stacked) + ("YXS" if part.size("C") > 1 else "YX")},
+            ome=False,
+        )
 
 
 def convert(source: ImageFile, part: Part, pixels: Pixels, wanted: type[ImageFile], target: Path) -> list[str]:
@@ -63,20 +68,23 @@ def convert(source: ImageFile, part: Part, pixels: Pixels, wanted: type[ImageFil
     import imagecodecs
 
     notes = []
+    if np.ma.is_masked(pixels) and not np.isnan(np.asarray(pixels)[np.ma.getmask(pixels)]).all():
+        notes.append("the missing values keep their numbers, but are no longer marked as missing")
+    pixels = np.asarray(pixels)
     if wanted is not Npy:
         pixels = pixels.transpose(sorted(range(pixels.ndim), key=lambda axis: "TZYXC".index(part.axes[axis])))
         pixels = np.ascontiguousarray(pixels[..., 0] if "C" in part.axes and part.size("C") == 1 else pixels)
     if wanted in (Png, Jpeg):
         pixels = pixels.reshape(pixels.shape[-2 - (part.size("C") > 1) :])
     if wanted is Npy:
-        with target.open("wb") as file:
+        with CheckedFile(target) as file:
             np.save(file, pixels, allow_pickle=False)
     elif wanted is Tiff:
         _write_tiff(target, part, pixels)
     elif wanted is Png:
         target.write_bytes(imagecodecs.png_encode(pixels))
     else:
-        notes = write_jpeg(target, pixels)
+        notes += write_jpeg(target, pixels)
     if isinstance(source, Tiff) and source.white_is_zero:
         notes.append("the TIFF showed zero as white: the values are kept, so the picture will look inverted")
     lost = "" if isinstance(source, Npy) else ", without the geometry or anything else in the file"

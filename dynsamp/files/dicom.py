@@ -12,52 +12,43 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.files.format import BadFile, ImageFile, NoImage, clipping_note, to_stored
+from dynsamp.files.dicom_derived import mark_derived, mark_lossy
+from dynsamp.files.dicom_frames import (
+    corners_of,
+    directions_of,
+    frame_value,
+    frames_of,
+    heights_of,
+    stated_steps,
+    voxel_spacing,
+)
+from dynsamp.files.format import BadFile, ImageFile, NoImage, clipping_note, off_the_marker, to_stored
 from dynsamp.files.parts import Part
-from dynsamp.files.pixels import Array, Pixels, Spacing, optional
+from dynsamp.files.pixels import Array, Pixels, masked, optional
 
-# %% ../../nbs/source/files/dicom.ipynb #94d14d66
-def _value(dataset: Any, frame: int, group: str, keyword: str) -> Any:
-    "The attribute `keyword` for this frame, or `None`."
-    own = list(dataset.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1])
-    for groups in (*own, *dataset.get("SharedFunctionalGroupsSequence", [])):
-        if groups.get(group) and groups.get(group)[0].get(keyword) is not None:
-            return groups.get(group)[0].get(keyword)
-    return dataset.get(keyword)
-
-
-def _height(dataset: Any, frame: int) -> float | None:
-    "How far the frame lies along the normal to its plane, in millimetres."
-    corner = _value(dataset, frame, "PlanePositionSequence", "ImagePositionPatient")
-    directions = _value(dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
-    if not corner or not directions:
-        return None
-    return float(np.cross(*np.array(directions, float).reshape(2, 3)) @ np.array(corner, float))
-
-
-def _steps(dataset: Any) -> tuple[float, ...]:
-    "The stated distances between slices, rows and columns, with 0 for those that are not stated."
-    between, thickness, plane = (
-        _value(dataset, 0, "PixelMeasuresSequence", keyword)
-        for keyword in ("SpacingBetweenSlices", "SliceThickness", "PixelSpacing")
-    )
-    return tuple(abs(float(step)) for step in (between or thickness or 0, *(plane or (0, 0))))
-
-
-def voxel_spacing(steps: Sequence[float], heights: Sequence[float | None]) -> Spacing | None:
-    "The size of a voxel. Measured distances between slices take precedence over the stated one."
-    known = sorted(height for height in heights if height is not None)
-    between = (float(np.median(np.diff(known))) if len(known) > 1 else 0) or steps[0]
-    return (between, *steps[1:]) if min(between, *steps[1:]) > 0 else None
-
-# %% ../../nbs/source/files/dicom.ipynb #b840a5cd
+# %% ../../nbs/source/files/dicom.ipynb #96605b6b
 def _rescale(dataset: Any, frames: int) -> tuple[Array, Array]:
     "Slope and intercept of each frame, shaped to broadcast over (frames, rows, columns)."
     slope, intercept = (
-        np.array([float(_value(dataset, k, "PixelValueTransformationSequence", key) or unset) for k in range(frames)])
-        for key, unset in (("RescaleSlope", 1), ("RescaleIntercept", 0))
+        np.array(
+            [float(frame_value(dataset, k, "PixelValueTransformationSequence", key) or unset) for k in range(frames)]
+        )
+        for key, unset in (("RescaleSlope", dataset.get("DoseGridScaling") or 1), ("RescaleIntercept", 0))
     )
     return slope.reshape(-1, 1, 1), intercept.reshape(-1, 1, 1)
+
+
+def _padding(dataset: Any) -> tuple[float, float] | None:
+    "The least and the greatest stored value that mean padding."
+    for kind in ("", "Float", "DoubleFloat"):
+        ends = [dataset.get(f"{kind}PixelPadding{end}") for end in ("Value", "RangeLimit")]
+        numbers = [end for end in ends if isinstance(end, int | float)]
+        if numbers and not kind:  # a signed value is often written as an unsigned one, or the reverse
+            least = -(2**15) if dataset.get("PixelRepresentation") else 0
+            numbers = [(number - least) % 2**16 + least for number in numbers]
+        if numbers and dataset.SamplesPerPixel == 1 and dataset.PhotometricInterpretation != "PALETTE COLOR":
+            return min(numbers), max(numbers)
+    return None
 
 
 def _limits(dataset: Any) -> tuple[int, int]:
@@ -77,7 +68,7 @@ def _mirrored(dataset: Any, stored: Pixels) -> Pixels:
         return stored
     return -stored if stored.dtype.kind == "f" else stored.dtype.type(sum(_limits(dataset))) - stored
 
-# %% ../../nbs/source/files/dicom.ipynb #40a0cd4f
+# %% ../../nbs/source/files/dicom.ipynb #6dda7a59
 _STALE = ("SmallestImagePixelValue", "LargestImagePixelValue", "ExtendedOffsetTable", "ExtendedOffsetTableLengths")
 
 
@@ -87,6 +78,7 @@ def _set_pixels(dataset: Any, stored: Pixels) -> list[str]:
 
     notes, syntax = [], dataset.file_meta.TransferSyntaxUID
     if syntax.is_compressed:
+        mark_lossy(dataset, stored.nbytes)
         notes.append(f"the pixels were written uncompressed, not as {syntax.name}")
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     order: Any = "<" if syntax.is_little_endian else ">"
@@ -105,24 +97,18 @@ def _set_pixels(dataset: Any, stored: Pixels) -> list[str]:
 def _drop_tables(dataset: Any, values: Pixels) -> None:
     "Describe `values` as they are, for a file whose look-up table cannot be undone."
     for element in list(dataset):
-        if "PaletteColorLookupTable" in element.keyword or element.keyword == "ModalityLUTSequence":
+        if "PaletteColorLookupTable" in element.keyword or element.keyword.startswith(("ModalityLUT", "PixelPadding")):
             del dataset[element.tag]
     dataset.BitsAllocated = dataset.BitsStored = 8 * values.itemsize
     dataset.HighBit, dataset.PixelRepresentation = dataset.BitsStored - 1, 0
 
-
-def _mark_derived(dataset: Any) -> None:
-    from pydicom.uid import generate_uid
-
-    dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid()
-    if "ImageType" in dataset and dataset["ImageType"].VM > 1:
-        dataset.ImageType = ["DERIVED", *dataset.ImageType[1:]]
-
-# %% ../../nbs/source/files/dicom.ipynb #d622156b
+# %% ../../nbs/source/files/dicom.ipynb #af24097e
 class Dicom(ImageFile):
     "A DICOM file."
 
     kind = "DICOM"
+    holds_floats = False
+    derivation = "Denoised by dynsamp"  # what `write` says was done
 
     def _load(self, *, pixels: bool = True) -> Any:
         pydicom = optional("pydicom", "medical", f"Reading {self.path}")
@@ -140,25 +126,36 @@ class Dicom(ImageFile):
                 raise EOFError("the header describes no pixels")
             raise NoImage(f"{self.path} holds no image: it is a DICOM object of the class {content.name}")
         self.frames = frames = int(header.get("NumberOfFrames") or 1)
-        self.heights = [_height(header, k) for k in range(len(header.get("PerFrameFunctionalGroupsSequence", [])) or 1)]
-        self.order: Pixels | slice = slice(None)
-        if None not in self.heights and len(set(self.heights)) == frames:
-            self.order = np.argsort(np.array(self.heights, float))
-        self.steps, self.instance = _steps(header), int(header.get("InstanceNumber") or 0)
+        if not 0 < frames <= self.path.stat().st_size:
+            raise ValueError(f"its header declares {frames} frames")
+        self.heights = heights_of(header, frames)
+        stack = frames_of(header, frames, self.heights)
+        self.order = stack.order
+        self.steps, self.instance = stated_steps(header), int(header.get("InstanceNumber") or 0)
         self.series = str(header.get("SeriesInstanceUID") or self.path)
         self.directions = tuple(round(float(x), 2) for x in header.get("ImageOrientationPatient") or ())
         self.corner = tuple(round(float(x), 2) for x in header.get("ImagePositionPatient") or ())
+        self.corners = corners_of(header)
         self.palette = header.PhotometricInterpretation == "PALETTE COLOR"
         self.colour = header.SamplesPerPixel == 3 or (self.palette and not _grey_palette(header))
-        shape = (frames,) * (frames > 1) + (header.Rows, header.Columns) + (3,) * self.colour
-        spacing = voxel_spacing(self.steps, self.heights) if frames > 1 else None
-        return [Part(shape, "Z" * (frames > 1) + "YX" + "C" * self.colour, spacing=spacing)]
+        part = Part(
+            shape=(*stack.shape, header.Rows, header.Columns, *[3] * self.colour),
+            axes=stack.axes + ("YXC" if self.colour else "YX"),
+            spacing=voxel_spacing(self.steps, self.heights) if "Z" in stack.axes else None,
+            unit="mm",
+            step=float(abs(_rescale(header, 1)[0].item())) if "BitsStored" in header else 0.0,
+            directions=directions_of(header),
+            no_volume=stack.no_volume,
+        )
+        return [part]
 
     def _read(self, part: int) -> Pixels:
         dataset = self._load()
         from pydicom.pixels.processing import apply_color_lut, apply_modality_lut
 
         values = self._stored(dataset).reshape(self.frames, dataset.Rows, dataset.Columns, -1)
+        padding = _padding(dataset)
+        missing = padding and ((values >= padding[0]) & (values <= padding[1]))[self.order, ..., 0]
         if self.palette:
             values = apply_color_lut(values[..., 0], dataset)[..., : 3 if self.colour else 1]
         elif dataset.get("ModalityLUTSequence"):
@@ -167,7 +164,7 @@ class Dicom(ImageFile):
         elif not self.colour:
             values, (slope, intercept) = _mirrored(dataset, values[..., 0]), _rescale(dataset, self.frames)
             values = values * slope + intercept if (slope != 1).any() or intercept.any() else values
-        return values[self.order]
+        return masked(values[self.order], missing)
 
     def _stored(self, dataset: Any) -> Pixels:
         syntax = dataset.file_meta.TransferSyntaxUID
@@ -184,10 +181,12 @@ class Dicom(ImageFile):
             raise
         return stored
 
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
         dataset, notes = self._load(), []
-        values = np.empty_like(arrays[0], shape=(self.frames, *arrays[0].shape[self.frames > 1 :]))
-        values[self.order] = arrays[0]
+        shape = (self.frames, dataset.Rows, dataset.Columns, *[3] * self.colour)
+        values, missing = np.empty(shape, arrays[0].dtype), np.empty(shape, bool)
+        values[self.order] = np.asarray(arrays[0]).reshape(shape)
+        missing[self.order] = np.ma.getmaskarray(arrays[0]).reshape(shape)
         if self.palette or dataset.get("ModalityLUTSequence"):
             _drop_tables(dataset, values)
             notes.append("the look-up table was applied, and its values were written directly")
@@ -203,8 +202,11 @@ class Dicom(ImageFile):
         kind = "f" if "PixelData" not in dataset else "i" if dataset.PixelRepresentation else "u"
         limits = None if kind == "f" else _limits(dataset)
         stored, clipped = to_stored(values, f"{kind}{max(dataset.BitsAllocated // 8, 1)}", limits)
-        notes += _set_pixels(dataset, _mirrored(dataset, stored)) + clipping_note(clipped)
-        _mark_derived(dataset)
+        stored = _mirrored(dataset, stored)
+        if padding := _padding(dataset):
+            stored = off_the_marker(stored, missing, *padding, most=limits[1] if limits else np.inf)
+        notes += _set_pixels(dataset, stored) + clipping_note(clipped)
+        mark_derived(dataset, self.derivation, stored.tobytes())
         dataset.preamble = bytes(128)  # an old one may be a TIFF header that points at the old pixels
         dataset.save_as(target, enforce_file_format="SOPClassUID" in dataset)
         return notes

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/source/files/format.ipynb #ec29556f
+import errno
 import logging
 import math
 from abc import ABC, abstractmethod
@@ -19,7 +20,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dynsamp.files.parts import Index, Part
-from dynsamp.files.pixels import Pixels
+from dynsamp.files.pixels import Pixels, masked
 
 # %% ../../nbs/source/files/format.ipynb #204b643d
 class BadFile(ValueError):
@@ -45,9 +46,11 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     token = _reading.set(True)
     try:
         yield
-    except (BadFile, ImportError, FileNotFoundError, PermissionError):
+    except (BadFile, ImportError, MemoryError, FileNotFoundError, PermissionError):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOMEM, errno.EIO, errno.EMFILE, errno.ENOSPC):
+            raise OSError(error.errno, error.strerror, str(path)) from error
         reason = " ".join(str(error).split())[:200] or type(error).__name__
         raise BadFile(f"{path} cannot be read as {kind} ({reason}): if truncated or damaged, copy it again") from error
     finally:
@@ -64,14 +67,17 @@ def check_size(shape: Sequence[int], path: Path) -> None:
         raise BadFile(f"{path} has shape {tuple(shape)}, past the limit of {MAX_VALUES:,} values at once: split it")
 
 
-def _native(array: Pixels) -> Pixels:
-    return np.asarray(array, dtype=array.dtype.newbyteorder("="))
+def _as_read(array: Pixels) -> Pixels:
+    "`array` in native byte order, with NaN added to what its format has masked."
+    values = np.asarray(array, dtype=array.dtype.newbyteorder("="))
+    return masked(values, np.ma.getmask(array) | (values.dtype.kind == "f" and np.isnan(values)))
 
 
 class ImageFile(ABC):
     "An image file whose header has been read. It holds no open handle, so any thread may use it."
 
     kind = ""  # the format's name
+    holds_floats = True  # whether it can be written in floating point
     variable: str | None = None  # in a file of named arrays, the one that is the image
 
     def __init__(self, path: Path) -> None:
@@ -88,21 +94,24 @@ class ImageFile(ABC):
                 )
 
     def read(self, part: int = 0) -> Pixels:
-        "The whole array, in real units and native byte order."
+        "The whole array, in real units and native byte order. It is masked if values are missing."
         check_size(self.parts[part].shape, self.path)
         with reading(self.path, self.kind):
-            return _native(self._read(part)).reshape(self.parts[part].shape)
+            return _as_read(self._read(part).reshape(self.parts[part].shape))
 
     def read_item(self, part: int, index: Index) -> Pixels | None:
         "`read(part)[index]`, or `None` if it cannot be had without decoding the rest."
         check_size([n for n, at in zip(self.parts[part].shape, index, strict=True) if isinstance(at, slice)], self.path)
         with reading(self.path, self.kind):
             item = self._read_item(part, index)
-            return None if item is None else _native(np.array(item))
+            return None if item is None else _as_read(item.copy())
 
     @abstractmethod
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
-        "Write a file like this one with `arrays`, typed as `read` gives them, for its parts. Says what was not kept."
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+        """Write a file like this one with `arrays` for its parts, and say what was not kept.
+
+        The arrays are typed and masked as `read` gives them. With `floats`, they are stored in their own type instead.
+        """
 
     @abstractmethod
     def _describe(self) -> list[Part]: ...
@@ -120,7 +129,7 @@ class ImageFile(ABC):
 def part_name(file: ImageFile, part: int) -> str:
     "What to call one array of `file` in a message."
     name = f"the series of {file.path}" if len(file.paths) > 1 else str(file.path)
-    return name + f", series {part}" * (len(file.parts) > 1)
+    return f"{name}, series {part}" if len(file.parts) > 1 else name
 
 # %% ../../nbs/source/files/format.ipynb #be52c983
 def to_stored(values: Pixels, dtype: DTypeLike, limits: tuple[int, int] | None = None) -> tuple[Pixels, int]:
@@ -139,6 +148,18 @@ def to_stored(values: Pixels, dtype: DTypeLike, limits: tuple[int, int] | None =
 def clipping_note(count: int) -> list[str]:
     "The note to give when `count` values were clipped."
     return [f"values beyond the range of the file's type were clipped: {count:,} of them"] if count else []
+
+# %% ../../nbs/source/files/format.ipynb #797f39d3
+def off_the_marker(stored: Pixels, missing: Any, low: float, high: float, most: float = math.inf) -> Pixels:
+    "`stored`, with no value from `low` to `high` except where it is `missing`."
+    hit = (stored >= low) & (stored <= high) & ~missing
+    if not hit.any():
+        return stored
+    if stored.dtype.kind == "f":
+        beside = np.nextafter(stored.dtype.type(high), stored.dtype.type(-np.inf if high > 0 else np.inf))
+    else:
+        beside = high + 1 if high < min(most, np.iinfo(stored.dtype).max) else low - 1
+    return np.where(hit, stored.dtype.type(beside), stored)
 
 # %% ../../nbs/source/files/format.ipynb #fface445
 def turned(array: Pixels, orientation: int, plane: tuple[int, int] = (0, 1), *, back: bool = False) -> Pixels:

@@ -17,6 +17,18 @@ from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels, optional
 
 # %% ../../nbs/source/files/nifti.ipynb #0dbfb6d8
+MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}  # by NIfTI's codes for metres, millimetres and micrometres
+
+
+def _directions(image: Any) -> tuple[tuple[float, ...], ...] | None:
+    "The way that Z, Y and X run in the patient, if the header says."
+    axes = image.affine[:3, [2, 0, 1]].T
+    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+    if not (image.header["sform_code"] or image.header["qform_code"]) or not np.all((lengths > 0) & (lengths < np.inf)):
+        return None
+    return tuple(map(tuple, (axes / lengths).tolist()))
+
+
 class Nifti(ImageFile):
     "A NIfTI-1 or NIfTI-2 file, compressed or not."
 
@@ -31,11 +43,15 @@ class Nifti(ImageFile):
             raise NoImage(f"{self.path} holds a list of values or a surface, not an image")
         self.colours = image.get_data_dtype().names or ()
         shape, axes = tuple(map(int, image.shape)), "YXZTTTT"[: image.ndim]
-        steps = tuple(abs(float(step)) for step in image.header.get_zooms()[:3])
+        unit = MILLIMETRES.get(int(image.header["xyzt_units"]) % 8)
+        steps = tuple(abs(float(step)) * (unit or 1) for step in image.header.get_zooms()[:3])
         spacing = steps if len(steps) == 3 and all(0 < step < np.inf for step in steps) else None
         if self.colours:
             shape, axes = (*shape, len(self.colours)), axes + "C"
-        return [Part(shape, axes, len(self.colours) == 4, spacing)]
+        self.holds_floats = not self.colours
+        step = abs(float(image.dataobj.slope)) if image.get_data_dtype().kind in "iu" else 0.0
+        alpha, directions = len(self.colours) == 4, _directions(image)
+        return [Part(shape, axes, alpha, spacing, unit="mm" if unit else "", step=step, directions=directions)]
 
     def _read(self, part: int) -> Pixels:
         pixels = np.asarray(self._load().dataobj)
@@ -46,14 +62,17 @@ class Nifti(ImageFile):
             return None
         return np.asarray(self._load().dataobj[index])
 
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
-        old, (values,) = self._load(), arrays
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+        old, values = self._load(), np.asarray(arrays[0])
         dtype, slope, intercept = old.get_data_dtype(), old.dataobj.slope, old.dataobj.inter
+        if floats:
+            dtype, slope, intercept = values.dtype, 1.0, 0.0
         if self.colours:
             values, clipped = np.ascontiguousarray(values).view(dtype)[..., 0], 0
         else:
             values, clipped = to_stored((values - float(intercept)) / float(slope), dtype)
         new = type(old)(values, None, old.header)
+        new.set_data_dtype(dtype)
         new.header.set_slope_inter(slope, intercept)
         new.to_filename(target)
         return clipping_note(clipped)

@@ -13,7 +13,7 @@ import numpy as np
 
 from dynsamp.files.pixels import Pixels, Spacing, looks_like_colour
 
-# %% ../../nbs/source/files/parts.ipynb #12a8f52c
+# %% ../../nbs/source/files/parts.ipynb #9439a073
 @dataclass(frozen=True)
 class Part:
     "One array in a file."
@@ -21,8 +21,16 @@ class Part:
     shape: tuple[int, ...]
     axes: str
     alpha: bool = False  # whether the last channel is opacity
-    spacing: Spacing | None = None  # of a volume's voxels, in the order of its axes and in the file's unit
+    spacing: Spacing | None = None  # of a volume's voxels, in the order of its axes
     declared: bool = True  # False if the format does not say what the axes mean
+    guessed: bool = False  # whether the format could say, and this file does not
+    unit: str = ""  # of the spacing, if known: "µm" or "mm"
+    step: float = 0.0  # between the values that the file can hold, if it stores scaled integers
+    directions: tuple[tuple[float, ...], ...] | None = None  # of Z, Y and X: to the right, the front and the head
+    flipped: str = ""  # the axes to read backwards
+    mosaic: tuple[int, ...] = ()  # the colours of a Bayer mosaic's four phases
+    no_volume: str = ""  # why the slices do not make a volume
+    remark: str = ""  # anything else that a user should know of how it is read
 
     def size(self, axis: str) -> int:
         "The length of all axes of this kind together, which is 1 if there are none."
@@ -33,18 +41,27 @@ class Part:
         "The number of channels, without alpha."
         return self.size("C") - self.alpha
 
-# %% ../../nbs/source/files/parts.ipynb #8b928c97
+    @property
+    def spatial(self) -> str:
+        "The letters of the spatial axes, in order."
+        return "".join(letter for letter in self.axes if letter in "ZYX")
+
+
+def with_depth(axes: str) -> str:
+    "`axes`, with the last T as Z if there is no Z."
+    return axes if "Z" in axes else "Z".join(axes.rsplit("T", 1))
+
+# %% ../../nbs/source/files/parts.ipynb #06451686
 def bare_part(shape: tuple[int, ...], *, stack_first: bool) -> Part:
     "An array of at least two axes that is taken for grey images."
     stack = ("Z" + "T" * len(shape))[: len(shape) - 2]
     return Part(shape, stack[::-1] + "YX" if stack_first else "YX" + stack, declared=False)
 
 
-def _interpreted(part: Part, name: str, volume: bool, channel_axis: int | None) -> Part:
+def _interpreted(part: Part, volume: bool, channel_axis: int | None) -> Part:
     shape, stack_first, space = part.shape, part.axes.endswith("X"), 2 + volume
-    ambiguous = looks_like_colour(shape[-3:]) if stack_first else shape[2:3] == (3,)
-    if ambiguous and channel_axis is None and not volume:
-        raise ValueError(f"{name} has shape {shape}: set channel_axis to -1 if it is in colour, or ask for volumes")
+    if channel_axis is None and stack_first and len(shape) > space and shape[-1] == 1:
+        channel_axis = -1
     if channel_axis is None or len(shape) <= space:
         return part
     letters = list(("ZYX" if stack_first else "YXZ") if volume else "YX")
@@ -52,46 +69,123 @@ def _interpreted(part: Part, name: str, volume: bool, channel_axis: int | None) 
     repeats = "T" * (len(shape) - len(letters))
     return replace(part, axes=repeats + "".join(letters) if stack_first else "".join(letters) + repeats)
 
-# %% ../../nbs/source/files/parts.ipynb #0f6f223b
+# %% ../../nbs/source/files/parts.ipynb #38d05cc1
+NARROW, SMALL, ELONGATED = 4, 16, 3  # pixels, pixels, and a ratio of two sides; round numbers
+
+
+def is_plain(part: Part) -> bool:
+    "Whether there is no sign that other axes than Y and X are the plane of the images."
+    short, long = sorted((part.size("Y"), part.size("X")))
+    others = [length for length, letter in zip(part.shape, part.axes, strict=True) if letter not in "YX"]
+    if max(others, default=1) == 1 or max(part.shape) < SMALL:
+        return True
+    if short <= NARROW:
+        return False
+    if long >= ELONGATED * short and short < min(2 * SMALL, max(others)):
+        return False
+    neighbours = [part.shape[k : k + 2] for k in range(len(part.shape) - 1) if part.axes[k : k + 2] != "YX"]
+    if any(min(sides) > long for sides in neighbours):
+        return False
+    has_square = any(first == second >= SMALL for first, second in neighbours)
+    return not (has_square and short != long and (long >= ELONGATED * short or not part.guessed))
+
+
+def _check_plain(part: Part, name: str, volume: bool) -> None:
+    if volume and len(part.shape) == 3:  # a volume is the same whichever way it lies
+        return
+    in_colour = looks_like_colour(part.shape[-3:]) if part.axes.endswith("X") else part.shape[2:3] == (3,)
+    if not is_plain(part) or (in_colour and not (volume or part.guessed or "C" in part.axes)):
+        example = "YXC" if len(part.shape) == 3 else "TYXC".rjust(len(part.shape), "T")
+        colour = "" if part.guessed else ", or set channel_axis (--channel-axis)"
+        raise ValueError(
+            f"{name} has shape {part.shape}, which is not plainly {part.axes}, and does not say what its axes mean: "
+            f"name them, as in --axes {example} (axes={example!r}){colour}"
+        )
+
+# %% ../../nbs/source/files/parts.ipynb #12345238
 Index = tuple[int | slice, ...]
 
 
 class Slicing:
-    "The images in `part`, or its volumes. Channels go to `channel_axis`, by default the last."
+    "The images in `part`, or its volumes with their axes in `order`. Channels go last, or to `channel_axis`."
 
-    def __init__(self, part: Part, name: str, volume: bool = False, channel_axis: int | None = None) -> None:
+    def __init__(
+        self, part: Part, name: str, volume: bool = False, channel_axis: int | None = None, order: str | None = None
+    ) -> None:
         if channel_axis is not None and not -(3 + volume) <= channel_axis < 3 + volume:
             raise ValueError(f"channel_axis counts the {3 + volume} axes of one item, so it cannot be {channel_axis}")
-        self.part = part = part if part.declared else _interpreted(part, name, volume, channel_axis)
+        part = part if part.declared else _interpreted(part, volume, channel_axis)
+        if part.guessed or not part.declared:
+            _check_plain(part, name, volume)
+        if volume and part.no_volume:
+            raise ValueError(f"{name} is not a volume, as {part.no_volume}: work slice by slice, or give --axes")
+        if volume and "Z" not in part.axes and part.size("T") > 1:
+            part = replace(part, axes=with_depth(part.axes), remark="time is taken for depth")
         if volume and "Z" not in part.axes:
             raise ValueError(
                 f"{name} is a flat image, not a volume: leave it out, or use a 2-D model without asking for volumes"
             )
+        self.part = part
+        self.order = (order or part.spatial) if volume else "YX"
         self.loops = [axis for axis, letter in enumerate(part.axes) if letter in ("T" if volume else "TZ")]
-        self.channel_axis = None if part.channels == 1 else -1 if channel_axis is None else channel_axis
-        self.spacing = part.spacing if volume else None
+        self.channel_axis = None
+        if part.channels > 1 or part.mosaic:
+            self.channel_axis = -1 if channel_axis is None else channel_axis
+        self.spacing = self.in_order(part.spacing) if volume else None
 
     def __len__(self) -> int:
         return math.prod(self.part.shape[axis] for axis in self.loops)
+
+    def in_order(self, spacing: Spacing | None) -> Spacing | None:
+        "A spacing along the file's axes, along those of an item."
+        letters = [letter for letter in self.part.spatial if letter in self.order]
+        if spacing is None or len(spacing) != len(letters):
+            return spacing
+        return tuple(spacing[letters.index(letter)] for letter in self.order)
 
     def index(self, k: int) -> Index:
         "Where item `k` lies in the array."
         index: list[int | slice] = [slice(None)] * len(self.part.shape)
         for axis in reversed(self.loops):
-            k, index[axis] = divmod(k, self.part.shape[axis])
+            k, place = divmod(k, self.part.shape[axis])
+            index[axis] = self.part.shape[axis] - 1 - place if self.part.axes[axis] in self.part.flipped else place
         if "C" in self.part.axes:
-            index[self.part.axes.index("C")] = 0 if self.channel_axis is None else slice(self.part.channels)
+            index[self.part.axes.index("C")] = 0 if self.part.channels == 1 else slice(self.part.channels)
         return tuple(index)
 
     def arrange(self, item: Pixels) -> Pixels:
-        "`array[self.index(k)]` with its channels at `channel_axis`."
-        if self.channel_axis is None:
-            return item
-        kept = [letter for axis, letter in enumerate(self.part.axes) if axis not in self.loops]
-        return np.moveaxis(item, kept.index("C"), self.channel_axis)
+        "`array[self.index(k)]` with its axes in order, and its channels at `channel_axis`."
+        view = self._view(item)
+        if self.part.mosaic:
+            view = view[self._phases(view.shape)]
+        return view if self.channel_axis is None else np.moveaxis(view, -1, self.channel_axis)
+
+    def put(self, item: Pixels, values: Pixels) -> None:
+        "The reverse of `arrange`: fill `item`, which is `array[self.index(k)]`, from these values."
+        view = self._view(item)
+        where = self._phases(view.shape) if self.part.mosaic else ...
+        view[where] = values if self.channel_axis is None else np.moveaxis(values, self.channel_axis, -1)
 
     def label(self, k: int) -> str:
         "Item `k` in words, to follow the file's name."
         index, axes = self.index(k), self.part.axes
         places = [axis for axis in self.loops if self.part.shape[axis] > 1]
         return "".join(f", {'slice' if axes[axis] == 'Z' else 'frame'} {index[axis]}" for axis in places)
+
+    def _view(self, item: Pixels) -> Pixels:
+        wanted = self.order + "C" if self.part.channels > 1 else self.order
+        kept = [letter for letter in self.part.axes if letter in wanted]
+        backwards = [axis for axis, letter in enumerate(kept) if letter in self.part.flipped]
+        return np.flip(item, backwards).transpose([kept.index(letter) for letter in wanted])
+
+    def _phases(self, shape: tuple[int, ...]) -> tuple[Pixels, ...]:
+        "The index that gathers a mosaic's phases, in the order of their colours. At an odd edge it repeats a pixel."
+        rows, columns = np.divmod(np.argsort(self.part.mosaic, kind="stable"), 2)
+        index = []
+        for axis, (letter, length) in enumerate(zip(self.order, shape, strict=True)):
+            places = np.arange(length)[:, None]
+            if letter != "Z":
+                places = places[::2] + (rows if letter == "Y" else columns)
+                places = np.where(places < length, places, places - 2)
+            index.append(np.expand_dims(places, [other for other in range(len(shape)) if other != axis]))
+        return tuple(index)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.format import BadFile, ImageFile, turned
 from dynsamp.files.parts import Part
 from dynsamp.files.pixels import Pixels
@@ -51,6 +52,7 @@ class Png(ImageFile):
     "A PNG file."
 
     kind = "PNG"
+    holds_floats = False
 
     def _describe(self) -> list[Part]:
         from PIL.PngImagePlugin import PngImageFile
@@ -75,7 +77,7 @@ class Png(ImageFile):
             pixels = pixels[..., ::3]
         return turned(pixels, self.orientation)
 
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
         import imagecodecs
         from PIL.PngImagePlugin import putchunk
 
@@ -97,7 +99,8 @@ def write_jpeg(target: Path, pixels: Pixels, **metadata: Any) -> list[str]:
     "Write 8-bit grey or RGB `pixels`."
     from PIL import Image
 
-    Image.fromarray(pixels).save(target, "JPEG", quality=95, subsampling=0, **metadata)
+    with CheckedFile(target) as file:
+        Image.fromarray(pixels).save(file, "JPEG", quality=95, subsampling=0, **metadata)
     return ["JPEG is lossy: it was written at quality 95, whereas .png or .tif would keep every value"]
 
 
@@ -105,6 +108,7 @@ class Jpeg(ImageFile):
     "A JPEG file."
 
     kind = "JPEG"
+    holds_floats = False
 
     def _describe(self) -> list[Part]:
         from PIL.JpegImagePlugin import JpegImageFile
@@ -119,7 +123,7 @@ class Jpeg(ImageFile):
         with JpegImageFile(self.path) as image:
             return turned(np.array(image.convert("RGB") if self.mode == "CMYK" else image), self.orientation)
 
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
         from PIL.JpegImagePlugin import JpegImageFile
 
         cmyk = self.mode == "CMYK"

@@ -22,12 +22,12 @@ Spacing = tuple[float, ...]
 
 
 def real_pixels(image: Any, name: str) -> Pixels:
-    "`image` as an array of its own type, if it holds finite real numbers. Errors call it `name`."
-    if isinstance(image, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array: fill it first, for instance with .filled(0)")
+    "`image` as an array of its own type, masked if values are missing. The rest must be finite real numbers."
     if isinstance(image, str | bytes | os.PathLike):
         raise TypeError(f"{name} is a path, not an array: use Pairs.from_files, or read_image for one file")
     try:
+        holds_masks = isinstance(image, list | tuple) and any(np.ma.isMaskedArray(item) for item in image)
+        image = np.ma.stack(image) if holds_masks else image
         pixels = np.asarray(image)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: give its rows one length") from error
@@ -37,16 +37,30 @@ def real_pixels(image: Any, name: str) -> Pixels:
         raise TypeError(f"{name} must be an array of numbers, not {type(image).__name__} of {pixels.dtype}")
     if pixels.size == 0:
         raise ValueError(f"{name} is empty: its shape is {pixels.shape}")
-    if pixels.dtype.kind == "f" and (bad := pixels.size - np.count_nonzero(np.isfinite(pixels))):
-        raise ValueError(f"{name} holds {bad} NaN or infinite values: replace them, for instance with np.nan_to_num")
-    return pixels
+    missing = np.ma.getmask(image) if np.ma.isMaskedArray(image) else np.ma.nomask
+    if pixels.dtype.kind == "f" and (bad := pixels.size - np.count_nonzero(np.isfinite(pixels) | missing)):
+        raise ValueError(
+            f"{name} holds {bad} NaN or infinite values: replace them, or mask them with np.ma.masked_invalid"
+        )
+    return masked(pixels, missing)
+
+
+def masked(pixels: Pixels, missing: Any) -> Pixels:
+    "`pixels`, as a masked array only if something is `missing`. The values under the mask stay as they are."
+    data: Pixels = np.ma.getdata(pixels)
+    return np.ma.MaskedArray(data, missing) if np.any(missing) else data
+
+
+def copied(pixels: Pixels, dtype: Any = np.float64) -> Pixels:
+    "A C-contiguous copy of this type, with the same mask."
+    return masked(np.array(pixels, dtype, order="C"), np.ma.getmask(pixels).copy())
 
 # %% ../../nbs/source/files/pixels.ipynb #aa756262
 def amount(value: Any, name: str, *, zero: bool = True, most: float = math.inf) -> float:
     "`value` as a finite float from 0 (allowed if `zero`) to `most`."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    result = float(value)
+    result = float(value) if abs(value) < 1e308 or value != value else math.inf  # a long integer would overflow
     if not (math.isfinite(result) and 0 <= result <= most and (zero or result > 0)):
         wanted = f"from 0 to {most:g}" if most < math.inf else f"finite and {'zero or more' if zero else 'positive'}"
         raise ValueError(f"{name} must be {wanted}, not {result:g}")
@@ -61,8 +75,8 @@ def whole(value: Any, name: str) -> int:
 
 # %% ../../nbs/source/files/pixels.ipynb #767bd0d1
 def looks_like_colour(shape: tuple[int, ...]) -> bool:
-    "Whether `shape` could be that of an RGB or RGBA image."
-    return len(shape) == 3 and shape[-1] in (3, 4)
+    "Whether `shape` could be that of an image with a few channels."
+    return len(shape) == 3 and (shape[-1] in (3, 4) or (shape[-1] == 2 and min(shape[:2]) >= 16))
 
 
 def checked_layout(channel_axis: Any, spacing: Any) -> tuple[int | None, Spacing | None]:

@@ -11,14 +11,12 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-import numpy as np
-
 from dynsamp.files.arrays import Mat, Npy, Npz, Variables
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.format import BadFile, ImageFile, NoImage
 from dynsamp.files.nifti import Nifti
 from dynsamp.files.photos import Jpeg, Png
-from dynsamp.files.pixels import Pixels, real_pixels
+from dynsamp.files.pixels import Pixels, copied, real_pixels
 from dynsamp.files.tiff import Tiff
 
 # %% ../../nbs/source/files/reading.ipynb #950a1924
@@ -73,9 +71,11 @@ def read_image(path: PathLike, *, variable: str | None = None) -> Pixels:
     """The array in an image file, in its own units, at full depth and in native byte order.
 
     The axes are in the order that the format's library gives, alpha included. Of a TIFF whose pages differ in size,
-    it is the first series. `variable` chooses among the images of a `.npz` or `.mat` file.
+    it is the first series. `variable` chooses among the images of a `.npz` or `.mat` file. If the file has NaN, DICOM
+    padding or GeoTIFF no-data, the result is a masked array.
     """
-    return np.ascontiguousarray(real_pixels(open_image(path, variable=variable).read(), str(path)))
+    pixels = real_pixels(open_image(path, variable=variable).read(), str(path))
+    return pixels if pixels.flags.c_contiguous else copied(pixels, pixels.dtype)
 
 # %% ../../nbs/source/files/reading.ipynb #5b87d23c
 def _is_image(path: Path) -> bool:

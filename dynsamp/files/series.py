@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from dynsamp.files.dicom import Dicom, voxel_spacing
+from dynsamp.files.dicom import Dicom
+from dynsamp.files.dicom_frames import voxel_spacing
 from dynsamp.files.format import BadFile, ImageFile
 from dynsamp.files.parts import Part
 from dynsamp.files.pixels import Pixels
@@ -50,6 +51,7 @@ class Series(ImageFile):
     "Two or more slices of one DICOM series, in spatial order, as a volume."
 
     kind = "DICOM"
+    holds_floats = False
 
     def __init__(self, files: Sequence[ImageFile]) -> None:
         self.slices = [file for file in files if isinstance(file, Dicom)]
@@ -67,7 +69,7 @@ class Series(ImageFile):
         return [replace(part, shape=(len(self.slices), *part.shape), axes="Z" + part.axes, spacing=spacing)]
 
     def _read(self, part: int) -> Pixels:
-        return np.stack([file.read() for file in self.slices])
+        return np.ma.stack([file.read() for file in self.slices])
 
-    def write(self, target: Path, arrays: Sequence[Pixels]) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
         raise TypeError("a series is many files: write each of its slices")

@@ -6,21 +6,27 @@
 __all__ = []
 
 # %% ../../nbs/source/files/writing.ipynb #da9970c2
+import math
 import os
+import secrets
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.files.atomic import atomic_write, check_free
+from dynsamp.files.axes import checked_axes, named
 from dynsamp.files.converting import check_fits, convert, target_format
 from dynsamp.files.dicom import Dicom
-from dynsamp.files.format import BadFile, ImageFile, clipping_note, part_name, to_stored
+from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, part_name, to_stored
 from dynsamp.files.parts import Slicing
-from dynsamp.files.pixels import Array, Pixels, Spacing, checked_layout, looks_like_colour, real_pixels
+from dynsamp.files.pixels import Array, Pixels, Spacing, checked_layout, copied, looks_like_colour, masked, real_pixels
 from dynsamp.files.reading import KNOWN, NOISY, PathLike, existing, format_of, images_in, open_image
+from dynsamp.files.rounding import Rounding
 from dynsamp.files.series import Series, in_series
 
 # %% ../../nbs/source/files/writing.ipynb #cbbe2502
@@ -38,26 +44,88 @@ def list_images(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
 
 # %% ../../nbs/source/files/writing.ipynb #b4141953
 Transform = Callable[[Array, int | None, Spacing | None], ArrayLike]
+FLOATS = ("float32", "float64")
+THIS_PROCESS = secrets.token_hex(4)
 
 
-def _apply(transform: Transform, pixels: Pixels, slicing: Slicing, name: str) -> int:
-    "Transform every item of `pixels` in place, and count the values that were clipped."
-    clipped = 0
-    for k in range(len(slicing)):
-        item, spacing = slicing.arrange(pixels[slicing.index(k)]), slicing.spacing
-        if slicing.channel_axis is None and looks_like_colour(item.shape):
-            spacing = spacing or (1.0, 1.0, 1.0)  # declares a thin volume to be one
-        result = transform(np.array(item, np.float64, order="C"), slicing.channel_axis, spacing)
-        values = real_pixels(result, f"the result for {name}{slicing.label(k)}")
-        if values.shape != item.shape:
-            raise ValueError(f"transform must keep the shape {item.shape} of {name}, not return {values.shape}")
-        item[...], count = to_stored(values, pixels.dtype)
-        clipped += count
-    return clipped
+@dataclass(frozen=True)
+class Job:
+    "A transform, and how to read and write the files for it. `transform_file` explains the fields that it shares."
+
+    transform: Transform
+    volume: bool = False
+    channel_axis: int | None = None
+    overwrite: bool = False
+    variable: str | None = None
+    axes: str | None = None
+    dtype: str | None = None
+    order: str | None = None  # of the axes in which the transform takes a volume; by default the file's
+    spacing: Spacing | None = None  # in place of the file's own, and along its axes
+    derivation: str = f"Denoised by dynsamp, run {THIS_PROCESS}"  # names the new series of a DICOM file
+    tell: Callable[[str, Slicing], None] = lambda name, slicing: None  # is told how each array is read
+
+    def slicings(self, file: ImageFile) -> list[Slicing]:
+        "How to cut each part of `file`, once it is clear that all of them can be held at once."
+        values = sum(math.prod(part.shape) for part in file.parts)
+        check_size(file.parts[0].shape if len(file.parts) == 1 else (values,), file.path)
+        found = []
+        for number, part in enumerate(file.parts):
+            name = part_name(file, number)
+            found.append(Slicing(named(part, self.axes, name), name, self.volume, self.channel_axis, self.order))
+            self.tell(name, found[-1])
+        return found
+
+    def pixels(self, file: ImageFile, part: int) -> Pixels:
+        "One part, in the type that is to be written."
+        pixels = real_pixels(file.read(part), part_name(file, part))
+        return copied(pixels, self.dtype or pixels.dtype) if self.dtype or not pixels.flags.writeable else pixels
+
+    def apply(self, pixels: Pixels, slicing: Slicing, name: str) -> list[str]:
+        "Transform every item of `pixels` in place, and say if values were clipped."
+        clipped, rounding = 0, Rounding(0.0 if self.dtype else slicing.part.step or float(pixels.dtype.kind != "f"))
+        for k in range(len(slicing)):
+            place = pixels[slicing.index(k)]
+            item, spacing = slicing.arrange(place), slicing.in_order(self.spacing) or slicing.spacing
+            missing = np.ma.getmask(item)
+            if missing.all():
+                continue
+            if slicing.channel_axis is None and looks_like_colour(item.shape):
+                spacing = spacing or (1.0, 1.0, 1.0)  # declares a thin volume to be one
+            result = self.transform(copied(item), slicing.channel_axis, spacing)
+            if np.shape(result) != item.shape:
+                raise ValueError(f"transform must keep the shape {item.shape} of {name}, not return {np.shape(result)}")
+            values = real_pixels(masked(np.asarray(result), missing), f"the result for {name}{slicing.label(k)}")
+            rounding.add(item, values)
+            stored, count = to_stored(np.ma.filled(values, 0), pixels.dtype)
+            slicing.put(np.asarray(place), np.where(missing, np.asarray(item), stored))
+            clipped += count
+        if advice := rounding.advice():
+            warnings.warn(advice, stacklevel=2)
+        return clipping_note(clipped)
 
 
-def _pixels(file: ImageFile, part: int) -> Pixels:
-    return np.require(real_pixels(file.read(part), part_name(file, part)), requirements="W")
+def write_file(job: Job, source: PathLike, target: PathLike) -> list[str]:
+    "Do `job` on one file, and say what was not kept."
+    file, path = open_image(existing(source, "source"), variable=job.variable, prefer=NOISY), Path(target).expanduser()
+    wanted = target_format(file, path)
+    converting = wanted is not type(file)
+    if job.dtype and not (wanted if converting else file).holds_floats:
+        raise ValueError(f"{path} cannot hold {job.dtype}, in this kind of {wanted.kind}: write .tif or .npy")
+    check_free(path, job.overwrite)
+    slicings, notes = job.slicings(file), []
+    arrays = [job.pixels(file, number) for number in range(len(slicings))]
+    if converting:
+        check_fits(wanted, slicings[0].part, arrays[0], file.path)
+    for number, (array, slicing) in enumerate(zip(arrays, slicings, strict=True)):
+        notes += job.apply(array, slicing, part_name(file, number))
+    if isinstance(file, Dicom):
+        file.derivation = job.derivation
+    with atomic_write(path, overwrite=job.overwrite) as draft:
+        if converting:
+            lost = convert(file, slicings[0].part, arrays[0], wanted, draft)
+        else:
+            lost = file.write(draft, arrays, bool(job.dtype))
+    return list(dict.fromkeys(lost + notes))
 
 # %% ../../nbs/source/files/writing.ipynb #5fb7694f
 def transform_file(
@@ -69,20 +137,14 @@ def transform_file(
     channel_axis: int | None = None,  # for .npy, .npz and .mat; other formats declare their colour
     overwrite: bool = False,
     variable: str | None = None,  # which image of a .npz or .mat file, if it holds several
+    axes: str | None = None,  # such as "ZCYX", in place of what the file says
+    dtype: str | None = None,  # "float32" or "float64", in place of the file's own type
 ) -> list[str]:
     "Write `source`, transformed, to `target` with its format, depth and geometry. Says what was not kept."
-    file, path = open_image(existing(source, "source"), variable=variable, prefer=NOISY), Path(target).expanduser()
-    wanted, (axis, _) = target_format(file, path), checked_layout(channel_axis, None)
-    check_free(path, overwrite)
-    names = [part_name(file, number) for number in range(len(file.parts))]
-    slicings = [Slicing(part, name, volume, axis) for part, name in zip(file.parts, names, strict=True)]
-    arrays, converting = [_pixels(file, number) for number in range(len(names))], wanted is not type(file)
-    if converting:
-        check_fits(wanted, slicings[0].part, arrays[0], file.path)
-    clipped = sum(_apply(transform, *each) for each in zip(arrays, slicings, names, strict=True))
-    with atomic_write(path, overwrite=overwrite) as draft:
-        notes = convert(file, slicings[0].part, arrays[0], wanted, draft) if converting else file.write(draft, arrays)
-    return list(dict.fromkeys(notes + clipping_note(clipped)))
+    if dtype not in (None, *FLOATS):
+        raise ValueError(f"dtype must be one of {', '.join(FLOATS)}, not {dtype!r}")
+    axis, _ = checked_layout(channel_axis, None)
+    return write_file(Job(transform, volume, axis, overwrite, variable, checked_axes(axes), dtype), source, target)
 
 # %% ../../nbs/source/files/writing.ipynb #2a127ead
 def group_series(paths: Iterable[PathLike]) -> list[list[Path]]:
@@ -100,21 +162,29 @@ def group_series(paths: Iterable[PathLike]) -> list[list[Path]]:
     return [[file.path for file in group] for group in in_series(slices)] + others
 
 
-def transform_series(
-    targets: Mapping[Path, Path] | Mapping[str, str], transform: Transform, *, overwrite: bool = False
-) -> list[str]:
-    "Transform a DICOM series as one volume. `targets` maps each of its files, in any order, to the one to write."
+def write_series(job: Job, targets: Mapping[Path, Path] | Mapping[str, str]) -> list[str]:
+    "Do `job` on a DICOM series as one volume, and say what was not kept."
     paths = {existing(source, "a source"): Path(target).expanduser() for source, target in targets.items()}
     if len(paths) < 2 or len({path.resolve() for path in paths.values()}) < len(paths):
         raise ValueError("targets must map two or more slices to different files; for one file, use transform_file")
     series = Series([file for group in in_series([open_image(path) for path in paths]) for file in group])
+    if job.dtype:
+        raise ValueError(f"the series of {series.path} is written as DICOM, which cannot hold {job.dtype}")
     for file in series.slices:
         if target_format(file, paths[file.path]) is not Dicom:
             raise ValueError(f"a series is written as DICOM, not as {paths[file.path].name}: keep the extension")
-        check_free(paths[file.path], overwrite)
-    pixels, name = _pixels(series, 0), part_name(series, 0)
-    notes = clipping_note(_apply(transform, pixels, Slicing(series.parts[0], name, volume=True), name))
+        check_free(paths[file.path], job.overwrite)
+    (slicing,), pixels = job.slicings(series), job.pixels(series, 0)
+    notes = job.apply(pixels, slicing, part_name(series, 0))
     with ExitStack() as drafts:
         for file, plane in zip(series.slices, pixels, strict=True):
-            notes += file.write(drafts.enter_context(atomic_write(paths[file.path], overwrite=overwrite)), [plane])
+            file.derivation = job.derivation
+            notes += file.write(drafts.enter_context(atomic_write(paths[file.path], overwrite=job.overwrite)), [plane])
     return list(dict.fromkeys(notes))
+
+
+def transform_series(
+    targets: Mapping[Path, Path] | Mapping[str, str], transform: Transform, *, overwrite: bool = False
+) -> list[str]:
+    "Transform a DICOM series as one volume. `targets` maps each of its files, in any order, to the one to write."
+    return write_series(Job(transform, volume=True, overwrite=overwrite), targets)

@@ -16,7 +16,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsamp.denoising.checks import ConvergenceWarning, number, real_pixels
+from dynsamp.denoising.checks import ConvergenceWarning, moderate, number, real_pixels
 from dynsamp.denoising.compilation import thread_count, thread_map
 from dynsamp.denoising.denoiser import MODEL_CLASSES, Denoiser
 from dynsamp.denoising.model_file import write_settings
@@ -24,6 +24,7 @@ from dynsamp.filters.bank import FILTERS, WINDOW, layout_of
 from dynsamp.filters.energy import minimise
 from dynsamp.filters.products import Floats
 from dynsamp.filters.weighting import UNITS, Stage
+from dynsamp.noise.missing import filled, masked_like
 
 # %% ../../nbs/source/filters/model.ipynb #8bc75466
 LARGEST = 1e4
@@ -110,6 +111,8 @@ class FilterModel(Denoiser):
     intensities: tuple[float, float] | None = None
     usual_noise: float | None = None  # as for `Model`: what the estimator makes of `noise_level`, in the images' units
     follow_noise: bool = False
+    channel_scales: tuple[float, ...] | None = None
+    axes: str | None = None
 
     prior: ClassVar[str] = "filters"
     file_tol: ClassVar[None] = None  # the default of `dynsamp denoise --tol`
@@ -127,7 +130,9 @@ class FilterModel(Denoiser):
         stages = [
             checked_stage(stage, f"stages[{k}]", channels, self.dimensions) for k, stage in enumerate(self.stages)
         ]
-        vars(self).update(stages=tuple(stages), colours=colours, noise_level=number(self.noise_level, "noise_level"))
+        vars(self).update(
+            stages=tuple(stages), colours=colours, noise_level=moderate(self.noise_level, "noise_level", most=1e150)
+        )
 
     def denoise(
         self,
@@ -151,7 +156,7 @@ class FilterModel(Denoiser):
         model._check_suits(items[0], self.spacing)
         self._warn_if_foreign(pixels, model)
         results = [model._followed(item, tol, threads) for item in items]
-        return np.stack(results) if items is pixels else results[0]
+        return masked_like(image, np.stack(results) if items is pixels else results[0])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         "Write the model as JSON, for `Model.load`. An existing file is replaced whole or not at all."
@@ -169,10 +174,10 @@ class FilterModel(Denoiser):
 
     def _followed(self, image: Floats, tol: float | None, threads: int) -> Floats:
         "One image denoised, at its own noise level if the model follows that."
-        if self._is_noiseless(image):
+        if np.isnan(image).all() or self._is_noiseless(image):
             return image.copy()
         model = self.held_at(image) if self.follow_noise else self
-        return self.unscaled(model._denoised(self.scaled(image), tol, threads))
+        return self.unscaled(model._denoised(filled(self.scaled(image)), tol, threads))
 
     def _denoised(self, pixels: Floats, tol: float | None, threads: int) -> Floats:
         if len(pixels) != len(self.colours):  # a grey model takes each channel alone

@@ -29,6 +29,7 @@ from dynsamp.learning.scores import estimated_gain
 from dynsamp.learning.setup import Setup
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import SMALLEST, noise_of, too_small
+from dynsamp.noise.missing import as_masked, as_nan, filled, masked_like, present
 from dynsamp.noise.outliers import FEW_RUINED, MANY_RUINED, Array, repaired
 
 # %% ../../nbs/source/learning/automatic.ipynb #1ba58142
@@ -49,7 +50,7 @@ class Kind(NamedTuple):
 
 
 class Shot(NamedTuple):
-    "One noisy image or volume."
+    "One noisy image or volume, with NaN where values are missing."
 
     image: Array
     channel_axis: int | None
@@ -69,7 +70,7 @@ class Shot(NamedTuple):
     @property
     def mended(self) -> "Shot":
         "The shot with any ruined pixels replaced by the median around them."
-        return self.with_pixels(repaired(self.pixels)[0])
+        return self.with_pixels(np.where(np.isnan(self.pixels), np.nan, repaired(filled(self.pixels))[0]))
 
     @property
     def noise(self) -> NoiseEstimate | None:
@@ -90,7 +91,7 @@ class Shot(NamedTuple):
             return None
         layout = len(pixels), pixels.ndim - 1, self.channel_axis, self.spacing if pixels.ndim == 4 else None
         if noise.ruined > MANY_RUINED:
-            sizes = round(np.log2(noise.ruined)), round(np.log2(np.ptp(pixels)) / 3)
+            sizes = round(np.log2(noise.ruined)), round(np.log2(np.ptp(present(pixels))) / 3)
             return Kind("huber" if noise.level else "impulse", True, *layout, *sizes)
         return Kind("gaussian", noise.white, *layout)
 
@@ -111,13 +112,13 @@ def crops(shots: list[Shot]) -> list[Array]:
         ]
         part = shot.pixels[:, *(slice(start, start + side) for start, side in zip(starts, sides, strict=True))]
         parts.append(shot.with_pixels(part))
-    return [part.image for part in parts if part.kind] or [shots[0].image]
+    return [as_masked(part.image) for part in [part for part in parts if part.kind] or shots[:1]]
 
 
 def learned(shots: list[Shot], kind: Kind, seed: int, workers: int) -> tuple[Model | FilterModel, float, str]:
     "A model for these shots, its estimated gain, and its name."
     layout: dict[str, Any] = {"channel_axis": kind.channel_axis, "spacing": kind.spacing, "seed": seed}
-    pixels = sum(shot.pixels[0].size for shot in shots)
+    pixels = sum(np.count_nonzero(~np.isnan(shot.pixels).all(axis=0)) for shot in shots)
     if kind.fidelity == "gaussian":
         shots = [shot.mended for shot in shots]
     if kind.fidelity != "gaussian" or pixels < FEWEST_PIXELS:
@@ -125,7 +126,7 @@ def learned(shots: list[Shot], kind: Kind, seed: int, workers: int) -> tuple[Mod
             fit = learn(Pairs.from_noisy(crops(shots), **layout), kind.fidelity, rtol=0.2, seed=seed, workers=workers)
         rough = "" if fit.converged else " (roughly: its weights did not converge)"
         return fit.model, fit.estimated_gain or 0.0, f"total variation with the {kind.fidelity} fidelity{rough}"
-    pairs = Pairs.from_noisy([shot.image for shot in shots], **layout)
+    pairs = Pairs.from_noisy([as_masked(shot.image) for shot in shots], **layout)
     rounds, setup = int(np.clip(pixels // PIXELS_PER_ROUND, *ROUNDS)), Setup(pairs, {}, workers)
     training = Training(setup, seed, follow_noise=True, judged=False)
     with patch_workers(setup) as pool:
@@ -167,7 +168,7 @@ class Automatic:
             alike = [other for other in self.samples if other.has_unlike_channels and number < len(other.pixels)]
             planes = [Shot(other.pixels[number], None, other.spacing) for other in alike]
             self.channels[number] = Automatic(partial(self.say_of_channel, number), planes, self.seed, self.workers)
-        return self.channels[number].denoise(plane, tol) if np.ptp(plane.image) else plane.image
+        return self.channels[number].denoise(plane, tol) if np.ptp(present(plane.image)) else plane.image
 
     def denoise(self, shot: Shot, tol: float | None = None) -> Array:
         "The denoised image; or after a warning, a copy of it."
@@ -193,8 +194,8 @@ class Automatic:
             warnings.warn("fine texture may have been taken for noise: look at what was removed", stacklevel=3)
         image = shot.mended.image if kind.fidelity == "gaussian" else shot.image
         tol = tol or (TOL if model.prior == "tv" else None)
-        model = replace(model.held_at(shot.image), intensities=(image.min(), image.max()))
-        return model.denoise(image, tol, workers=self.workers)  # type: ignore[arg-type]
+        model = replace(model.held_at(shot.image), intensities=(np.nanmin(image), np.nanmax(image)))
+        return as_nan(model.denoise(as_masked(image), tol, workers=self.workers))  # type: ignore[arg-type]
 
 # %% ../../nbs/source/learning/automatic.ipynb #68172c11
 def denoise(
@@ -209,11 +210,12 @@ def denoise(
     """Denoise one image or volume with nothing else to go on, and say how.
 
     It estimates the noise, learns a model from the image itself and applies it. The result is in floats, in the image's
-    units. An image that is too small, or has no detectable noise, comes back unchanged with a warning.
+    units. An image that is too small, or has no detectable noise, comes back unchanged with a warning. The masked
+    pixels of a masked array have no effect, and stay as they are.
     """
-    pixels, (axis, steps) = np.asarray(real_pixels(image, "image"), float), checked_layout(channel_axis, spacing)
+    pixels, (axis, steps) = as_nan(real_pixels(image, "image")), checked_layout(channel_axis, spacing)
     if axis is None and steps is None and pixels.ndim == 3 and pixels.shape[-1] == 3:
         axis = -1
     check_shape(pixels.shape, "image", axis, steps)
     automatic = Automatic(say or partial(print, file=sys.stderr), seed=seed, workers=workers)
-    return automatic.denoise(Shot(pixels, axis, steps))
+    return masked_like(image, automatic.denoise(Shot(pixels, axis, steps)))

@@ -13,6 +13,7 @@ import numpy as np
 from dynsamp.denoising.grid import Array
 from dynsamp.learning.evaluator import Evaluator
 from dynsamp.learning.selection import TIE
+from dynsamp.noise.missing import filled
 
 # %% ../../nbs/source/learning/blur.ipynb #174c6a33
 WIDTHS = np.geomspace(0.25, 8, 51)  # standard deviations, in pixels of the finest axis
@@ -60,6 +61,9 @@ def blur_advice(oracle: Evaluator, weights: Array) -> str:
     indices = list(solved)[:4]
     for k in indices:
         clean, noisy = (model.scaled(image) for image in oracle.pairs[k])
+        if (missing := np.isnan(clean - noisy)).mean() > 0.05:  # the two would be judged on different pixels
+            return ""
+        clean, noisy = (filled(np.where(missing, np.nan, image)) for image in (clean, noisy))
         steps = np.array(model.spacing or [1.0] * (clean.ndim - 1))
         by_tv += 2 * solved[k].loss / (clean.size * np.prod((model.h or 1 / clean.shape[-1]) * steps / steps.min()))
         by_blur += blur_errors(clean, noisy, model.spacing)

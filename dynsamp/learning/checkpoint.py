@@ -10,7 +10,6 @@ import base64
 import io
 import json
 import os
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +29,31 @@ def _unpacked(line: bytes) -> dict[str, Array] | None:
     try:
         with np.load(io.BytesIO(base64.b64decode(json.loads(line)["state"]))) as archive:
             return dict(archive)
-    except (ValueError, TypeError, EOFError, zipfile.BadZipFile):
+    except Exception:  # a damaged archive can raise anything
         return None
+
+
+def _recorded(line: bytes) -> dict[str, Derivatives]:
+    "The result in a line that `Journal.record` wrote, by its question. If it is damaged, that pair is solved again."
+    try:
+        key, loss, gradient, hessian, solves, converged = json.loads(line)
+        count, hessian = key.count("': "), np.array(hessian, float) if key.endswith("hessian") else None
+        result = Derivatives(float(loss), np.array(gradient, float), hessian, solves, converged)
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
+        return {}
+    numbers = np.concatenate([[result.loss], result.gradient.ravel(), [] if hessian is None else hessian.ravel()])
+    shapes_fit = result.gradient.shape == (count or result.gradient.size,)
+    if hessian is not None:
+        shapes_fit &= hessian.shape == (result.gradient.size,) * 2 and np.all(np.abs(hessian) < 1e100)
+        shapes_fit = shapes_fit and np.linalg.eigvalsh(hessian).min(initial=0) >= -1e-13 * np.trace(hessian)
+    types_fit = type(solves) is int and 0 < solves < 100 and type(converged) is bool
+    return {key: result} if shapes_fit and types_fit and result.loss >= 0 and np.all(np.abs(numbers) < 1e100) else {}
+
+
+def _is_torn(text: bytes) -> bool:
+    "Whether this is the start of a header and no more, as a kill or a full disk leaves it."
+    start, whole = text.rstrip(b"\0"), b'{"format": "dynsamp-checkpoint", '
+    return b"\n" not in text and (whole.startswith(start) or start.startswith(whole))
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #a9f0e367
 FORMAT, VERSION = "dynsamp-checkpoint", 1
@@ -44,13 +66,18 @@ def read_header(path: Path) -> dict[str, Any] | None:
     if not path.exists() or not path.stat().st_size:
         return None
     with path.open("rb") as file:
-        try:
-            header = json.loads(file.readline(1 << 20))
-        except ValueError:
-            header = None
+        line = file.readline(1 << 20)
+    if _is_torn(line) and len(line) == path.stat().st_size:
+        return None
+    try:
+        header = json.loads(line)
+    except (ValueError, RecursionError):
+        header = None
     if not isinstance(header, dict) or header.get("format") != FORMAT or not isinstance(header.get("settings"), dict):
         raise ValueError(f"{path} exists and is not a dynsamp checkpoint: choose another name")
-    if header.get("version") != VERSION:
+    if type(header.get("version")) is not int:
+        raise ValueError(f'{path} is damaged, as its "version" is not a whole number: delete it or choose another name')
+    if header["version"] != VERSION:
         raise ValueError(f"{path} has format version {header.get('version')}, not {VERSION}: upgrade dynsamp")
     header["settings"] = IMPLIED | header["settings"]
     return header
@@ -68,9 +95,10 @@ class Journal(dict[str, Derivatives]):
         settings = json.loads(json.dumps(settings))  # as the file would give them back, with lists for tuples
         header = read_header(file)
         if header is None:
-            file.write_text(
-                json.dumps({"format": FORMAT, "version": VERSION, "data": data, "settings": settings}) + "\n"
-            )
+            with atomic_write(file, overwrite=True) as draft:
+                draft.write_text(
+                    json.dumps({"format": FORMAT, "version": VERSION, "data": data, "settings": settings}) + "\n"
+                )
         elif header.get("data") != data:
             raise ValueError(f"the checkpoint {file} was made from other data: delete it or choose another name")
         elif changed := [key for key in settings if header["settings"].get(key) != settings[key]]:
@@ -86,12 +114,8 @@ class Journal(dict[str, Derivatives]):
         for line in text.splitlines()[1:]:
             if line.startswith(b'{"state"'):
                 self.state = _unpacked(line)
-                continue
-            try:
-                key, loss, gradient, hessian, solves, converged = json.loads(line)
-            except (ValueError, TypeError):
-                continue
-            self[key] = Derivatives(loss, np.array(gradient), hessian and np.array(hessian), solves, converged)
+            else:
+                self.update(_recorded(line))
         if not text.endswith(b"\n"):
             with file.open("a") as stream:
                 stream.write("\n")
@@ -102,8 +126,11 @@ class Journal(dict[str, Derivatives]):
         if self.path:
             hessian = None if result.hessian is None else result.hessian.tolist()
             line = [key, result.loss, result.gradient.tolist(), hessian, result.solves, bool(result.converged)]
-            with self.path.open("a") as stream:
-                stream.write(json.dumps(line) + "\n")
+            try:
+                with self.path.open("a") as stream:
+                    stream.write(json.dumps(line) + "\n")
+            except OSError as error:
+                raise OSError(error.errno, error.strerror, str(self.path)) from error
 
     def keep(self, state: dict[str, Any]) -> None:
         "Replace all but the first line of the file by these arrays, whole or not at all."

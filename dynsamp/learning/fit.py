@@ -67,6 +67,8 @@ class Fit:
     comparison: str = ""  # with noise="auto": on which pairs the candidates were ranked
     advice: str = ""  # when a tuned blur does better
     estimated_gain: float | None = None  # in decibels, if there were no clean images
+    rtol: float | None = None  # the accuracy that was asked of the weights
+    caveats: list[str] = field(default_factory=list)  # such as that the pairs disagree widely
 
     plotter: ClassVar[Callable[["Fit"], "Figure"]]  # set by `import dynsamp`
 
@@ -95,6 +97,9 @@ class Fit:
             "comparison": self.comparison,
             "prior": self.model.prior,
             "advice": self.advice,
+            "rtol": self.rtol,
+            "caveats": self.caveats,
+            "channel_scales": self.model.channel_scales,
             **self._of_the_noise(),
         }
 
@@ -103,7 +108,13 @@ class Fit:
         return level | {"estimated_gain": self.estimated_gain}
 
     def _noise_notes(self) -> list[str]:
-        notes = [] if self.estimated_gain is None else [ESTIMATED.format(self.estimated_gain)]
+        notes = list(self.caveats)
+        if self.estimated_gain is not None:
+            notes.append(ESTIMATED.format(self.estimated_gain))
+        if scales := self.model.channel_scales:
+            notes.append(
+                f"The channels differ widely, so each has its own scale: {', '.join(f'{s:.3g}' for s in scales)}."
+            )
         if self.model.follow_noise:
             level = f"{self.model.usual_noise:.3g}"
             notes.append(f"The model is for a noise level of {level}, and scales itself to each image's own.")

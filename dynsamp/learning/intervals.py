@@ -28,6 +28,17 @@ def margin(size: int, population: int) -> float:
         return 0.0
     return float(stdtrit(size - 1, 0.975)) * math.sqrt((1 - size / population) / max(size - 2, 1))
 
+# %% ../../nbs/method/08_error_bars.ipynb #c16c1bfd
+def joint_factor(size: int, count: int) -> float:
+    "How much wider than Student's the intervals must be, for `count` of them to hold at once."
+    from scipy.special import fdtri, stdtrit
+
+    count = min(count, size - 1)  # a sample spans no more directions than this
+    if count <= 1:
+        return 1.0
+    radius = math.sqrt(count * (size - 1) / (size - count) * fdtri(count, size - count, 0.95))
+    return radius / float(stdtrit(size - 1, 0.975))
+
 # %% ../../nbs/method/08_error_bars.ipynb #4e155ea8
 def plausible_gradients(gradients: Array, population: int, hessian: Array, least: float) -> Array:
     "Points on the edge of the 95% region of the database's gradient, which is at least `least` wide."
@@ -93,7 +104,11 @@ def estimate(
     # Widen the range of where they land.
     from_sampling = points.min(axis=0), points.max(axis=0)
     widened = space.widened(*from_sampling, step_error(np.abs(steps[0])) + slack)
-    low, high = allowing_for_roughness(best, widened, hessian / loss, len(batch.gradients), space)
+    # The intervals must all hold at once. The stopping rule's accuracy is one number, and needs no such allowance.
+    if (factor := joint_factor(*batch.gradients.shape)) > 1:
+        points = space.newton_point(weights, hessian, batch.gradient + factor * (gradients - batch.gradient), 1000)
+    joint = space.widened(points.min(axis=0), points.max(axis=0), step_error(np.abs(steps[0])) + slack)
+    low, high = allowing_for_roughness(best, joint, hessian / loss, len(batch.gradients), space)
 
     def half_width(low: Array, high: Array) -> float:
         return space.distance(np.maximum(best - low, high - best), best)

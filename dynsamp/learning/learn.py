@@ -38,6 +38,7 @@ from .selection import CANDIDATES, TIE, TRIAL_GAIN, decibels, kept_aside, trial,
 from .setup import Setup
 from .space import Space
 from .start import first_weights
+from .verdicts import disagreement, judged
 
 # %% ../../nbs/source/learning/learn.ipynb #00a87eb1
 PRIORS = ("tv", "filters")
@@ -281,7 +282,7 @@ def learn(
 
     with closing(setup.progress):
         if prior == "filters":
-            return announced(learn_filters(setup, seed, theta, max_iterations, learn, follow_noise))
+            return announced(judged(learn_filters(setup, seed, theta, max_iterations, learn, follow_noise), setup))
         candidates, comparison = ([], "") if kinds else compare(setup, seed)
         chosen = winner(candidates, TIE * loss_scale(pairs)) if candidates else None
         accuracy = min(rtol, LOOSEST) / (NEWTON_DIVISOR if method == "dynamic-newton" else BFGS_DIVISOR)
@@ -302,7 +303,10 @@ def learn(
             outcome = dynamic_bfgs(oracle, first, rule, rng, size, theta, max_iterations)
 
     ranking = sorted(candidates, key=lambda candidate: -candidate.psnr)
-    fit = replace(as_fit(outcome, method, setup, space), ranking=ranking, comparison=comparison)
+    fit = replace(as_fit(outcome, method, setup, space), ranking=ranking, comparison=comparison, rtol=rtol)
+    caveat = disagreement(oracle, outcome.history[-1].weights, space.is_weight)
+    message = fit.message.replace("rtol", f"rtol = {100 * rtol:g}%", 1)
+    fit = judged(replace(fit, message=message, caveats=[caveat] if caveat else []), setup)
     if pairs.noisy_only:
         if not fit.model._removes_ruined and setup.has_ruined_pixels():
             warnings.warn(RUINED, stacklevel=2)

@@ -82,7 +82,8 @@ class Training:
 
     def final(self, vector: Array) -> FilterModel:
         "The model with these parameters, for the user's images."
-        names = ("data_range", "channel_axis", "spacing", "intensities", "usual_noise", "follow_noise")
+        names: tuple[str, ...] = ("data_range", "channel_axis", "spacing", "intensities", "usual_noise", "follow_noise")
+        names += ("channel_scales", "axes")
         return replace(self.model(vector), **{name: getattr(self.layout, name) for name in names})
 
     def gain(self, vector: Array) -> float:
@@ -178,7 +179,10 @@ def state_of(run: Run, unconverged: int) -> dict[str, Any]:
 
 
 def restore(run: Run, oracle: PatchEvaluator, state: dict[str, Any]) -> None:
-    "Bring a fresh run and its oracle to where `state_of` found them."
+    "Bring a fresh run and its oracle to where `state_of` found them, unless the state is not that of such a run."
+    fresh = state_of(run, 0)
+    if fresh.keys() != state.keys() or state["weights"].shape != run.weights.shape:
+        return
     run.weights, run.average, run.best = state["weights"], state["average"], state["best"]
     run.size, run.steps = int(state["size"]), int(state["steps"])
     run.rounds = [Round(int(size), loss, int(solves), gain) for size, loss, solves, gain in state["rounds"].tolist()]

@@ -103,11 +103,17 @@ def lower_minimum(oracle: Oracle, sample: Sequence[int], weights: Array, space: 
 
 # %% ../../nbs/method/09_dynamic_newton.ipynb #13822c56
 def cross_checked(found: Estimate, plain: Estimate, space: Space) -> Estimate:
-    "`found`, with its step and its error raised by how far the Gauss–Newton estimate `plain` lies from it."
+    "`found`, with its intervals, step and error raised by how far the Gauss–Newton estimate `plain` lies from it."
     if len(found.weights) == 1:
         return found
     disagreement = space.distance(found.weights - plain.weights, found.weights)
-    return replace(found, step=found.step + DISAGREEMENT_FACTOR * disagreement, accuracy=found.accuracy + disagreement)
+    return replace(
+        found,
+        low=np.minimum(found.low, plain.low),
+        high=np.maximum(found.high, plain.high),
+        step=found.step + DISAGREEMENT_FACTOR * disagreement,
+        accuracy=found.accuracy + disagreement,
+    )
 
 # %% ../../nbs/method/09_dynamic_newton.ipynb #4596c41f
 def dynamic_newton(

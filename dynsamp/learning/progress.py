@@ -5,12 +5,37 @@
 # %% auto #0
 __all__ = ['describe', 'Progress']
 
-# %% ../../nbs/source/learning/progress.ipynb #62b78269
+# %% ../../nbs/source/learning/progress.ipynb #d31694f9
 import sys
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-# %% ../../nbs/source/learning/progress.ipynb #44252c74
+# %% ../../nbs/source/learning/progress.ipynb #d8c9d914
+LOGGED_EVERY = 30.0  # seconds
+
+
+class Logged:
+    "Standard error as a bar sees it, if that is not a screen."
+
+    def __init__(self) -> None:
+        self.waiting, self.due = "", 0.0
+
+    def write(self, text: str) -> None:
+        self.waiting = text.strip() or self.waiting
+        if self.waiting and (text == "\n" or time.monotonic() >= self.due):
+            print(self.waiting, file=sys.stderr, flush=True)
+            self.waiting, self.due = "", time.monotonic() + LOGGED_EVERY
+
+
+def progress_bar(**options: Any) -> Any:
+    "A tqdm bar on standard error."
+    from tqdm import tqdm
+
+    on_screen = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+    return tqdm(file=sys.stderr if on_screen else Logged(), **options)
+
+# %% ../../nbs/source/learning/progress.ipynb #f0afb8db
 def describe(weights: Mapping[str, float]) -> str:
     "Weights in a few characters."
     return ", ".join(f"{name} {value:.5g}" for name, value in weights.items())
@@ -33,10 +58,8 @@ class Progress:
         self.total += count
         self.label = describe(weights)
         if self.show is True and count:
-            from tqdm import tqdm
-
             if self.bar is None:
-                self.bar = tqdm(total=self.total, desc="learning", unit=self.unit, file=sys.stderr)
+                self.bar = progress_bar(total=self.total, desc="learning", unit=self.unit)
             self.bar.total = self.total
             self.bar.set_postfix_str(self.label)
 

@@ -19,6 +19,7 @@ from dynsamp.filters.products import Floats
 from dynsamp.learning.risk import estimated_error
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of
+from dynsamp.noise.missing import filled, usable_boxes
 
 # %% ../../nbs/source/learning/regions.ipynb #5433210b
 # Shapes, by the number of dimensions
@@ -81,6 +82,16 @@ class Region:
         "A copy of the middle, in at most this shape."
         return replace(self, pixels=self.pixels[:, :, *middle(self.pixels.shape[2:], shape)].copy())
 
+    def complete(self) -> list["Region"]:
+        "The parts of the region to use if values are missing, the fullest first. They hold no NaN."
+        missing = np.isnan(self.pixels).any(axis=0)
+        if not missing.any():
+            return [self]
+        in_use = ~missing.all(axis=tuple(range(1, missing.ndim)))  # of the channels
+        boxes = usable_boxes(missing[in_use].any(axis=0), PATCH[missing.ndim - 1]) if in_use.any() else []
+        parts = (np.where(missing[:, *box], np.nan, self.pixels[:, :, *box]) for box in boxes)
+        return [replace(self, pixels=np.stack([filled(image) for image in part])) for part in parts]
+
     def parts(self, count: int) -> list["Region"]:
         "The region cut into this many, if it is long enough."
         parts = np.array_split(self.pixels, min(count, self.pixels.shape[self.longest]), self.longest)
@@ -139,13 +150,13 @@ def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator, judged: bool
     count = min(len(pairs), MOST_PAIRS, max(FEWEST_PAIRS, READING // first.size))
     spared = min(12, max(FEWEST_REGIONS, count // 6)) if whole else 0
     chosen = rng.choice(len(pairs), min(len(pairs), count + spared), replace=False).tolist()
-    pieces, aside = [], []
+    pieces, aside, example = [], [], None
     for place, k in enumerate(chosen):
         pair = read(pairs, k, layout, rng)
         if pair.pixels.ndim != first.ndim + 1 or len(pair.pixels[0]) != len(first):
             raise ValueError(f"{pair.name} has other channels or dimensions than {pairs.name(0)}: all must be alike")
-        if place == 0:
-            example = pair.middle(REGION[dimensions])
+        if example is None:
+            example = next((part.middle(REGION[dimensions]) for part in pair.complete()), None)
         if place < spared:
             sides, kept = [], [pair]
         elif whole:
@@ -153,11 +164,13 @@ def split(pairs: Pairs, layout: Denoiser, rng: np.random.Generator, judged: bool
         else:
             sides, band = cut_band(pair)
             kept = [band] if count >= FEWEST_REGIONS else band.parts(6 // count)
+        sides = [part for side in sides for part in side.complete()]
+        kept = [part for region in kept for part in region.complete()[:1]]
         for side in sides:
             pieces += held(side, POOL // (count * len(sides)), rng)
         aside += [replace(region, pixels=region.crop(REGION[dimensions], rng).pixels.copy()) for region in kept]
     pieces, aside = ([region for region in regions if region.has_noise] for regions in (pieces, aside))
-    if not pieces or (judged and not aside):
+    if not pieces or example is None or (judged and not aside):
         where = "the data kept aside" if pieces else "the pairs read"
         cause = "no noise can be detected" if pairs.noisy_only else "clean and noisy are identical"
         raise ValueError(f"{cause} in {where}, so there is nothing to learn from them")

@@ -20,8 +20,9 @@ from dynsamp.denoising.grid import Array
 from dynsamp.denoising.model import Model
 from dynsamp.denoising.quality import psnr
 from dynsamp.filters.model import FilterModel
-from dynsamp.learning.regions import Region, middle
+from dynsamp.learning.regions import PATCH, Region, middle
 from dynsamp.learning.risk import estimated_error
+from dynsamp.noise.missing import filled, usable_boxes
 
 # %% ../../nbs/source/learning/scores.ipynb #85b47879
 @dataclass(frozen=True)
@@ -71,9 +72,10 @@ SCORED = {2: (256, 256), 3: (40, 64, 64)}  # by the number of dimensions
 def estimated_score(model: Model | FilterModel, noisy: Array, name: str, workers: int | None = None) -> Score:
     "The score of an image that has no clean partner. Its patches are the noisy and the denoised image."
     pixels = model.scaled(noisy)
-    part = np.s_[:, *middle(pixels.shape[1:], SCORED[pixels.ndim - 1])]
-    mended, z = (image[part] for image in more_noise(pixels, probe_generator(0)))
-    ruin = pixels[part] - mended
+    box, *_ = usable_boxes(np.isnan(pixels).all(axis=0), PATCH[pixels.ndim - 1]) or [(...,)]
+    part = np.s_[:, *middle(pixels[:, *box].shape[1:], SCORED[pixels.ndim - 1])]
+    seen, mended, z = (filled(image[:, *box][part]) for image in (pixels, *more_noise(pixels, probe_generator(0))))
+    ruin = seen - mended
     held = replace(model.held_at(noisy), intensities=None)
     settings: dict[str, Any] = {"tol": 1e-4} if model.prior == "tv" else {}
 
@@ -85,7 +87,7 @@ def estimated_score(model: Model | FilterModel, noisy: Array, name: str, workers
     denoised = denoise(mended)
     errors = np.mean(z**2 + ruin**2), estimated_error(denoise, mended, z, denoised)
     before, after = (-10 * float(np.log10(max(error, 1e-12))) for error in errors)
-    return Score(name, before, after, tuple(patch(model, model.unscaled(image)) for image in (pixels[part], denoised)))
+    return Score(name, before, after, tuple(patch(model, model.unscaled(image)) for image in (seen, denoised)))
 
 
 def estimated_scores(model: Model | FilterModel, pairs: Pairs, count: int, workers: int | None = None) -> list[Score]:

@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 
 from ..data.items import spread
+from ..data.matched import channels_first
 from ..data.pairs import Pairs
 from ..data.recorrupted import ALPHA
+from ..data.survey import Survey
 from ..denoising.fidelities import Fidelity
 from ..denoising.grid import Array
 from ..denoising.model import Model, brightness_of
@@ -26,15 +28,40 @@ from .progress import Progress
 from .space import Space
 from .start import typical_space
 from ..noise.measure import noise_of, too_small
+from ..noise.missing import present
 from ..noise.outliers import MANY_RUINED
 
+# %% ../../nbs/source/learning/setup.ipynb #06952f06
+UNEQUAL = 4.0  # the ratio of two channels' contrasts, or of their noise levels; a round number
+
+
+def channel_scales(pairs: Pairs, indices: Sequence[int]) -> tuple[float, ...] | None:
+    "A scale for each channel, from these pairs, if the channels need their own."
+    if pairs.channel_axis is None:
+        return None
+    contrasts, levels = [], []
+    for k in indices:
+        clean, noisy = (channels_first(image, pairs.channel_axis) for image in pairs[k])
+        scene = channels_first(pairs.original(k), pairs.channel_axis) if pairs.noisy_only else clean
+        some = np.s_[:: 1 + 2 * (clean[0].size // 2**16)]
+        contrasts.append([np.ptp(np.quantile(present(channel.ravel()[some]), [0.002, 0.998])) for channel in scene])
+        levels.append([np.std(present(channel.ravel()[some])) for channel in noisy - clean])
+    if len(set(map(len, levels))) > 1:
+        return None
+    contrast, level = np.median(contrasts, axis=0), np.median(levels, axis=0)
+    in_use = level > 1e-9 * level.max()
+    if not in_use.any() or all(size[in_use].max() <= UNEQUAL * size[in_use].min() for size in (contrast, level)):
+        return None
+    return tuple(np.where(in_use, level / level.max(), 1).tolist())
+
 # %% ../../nbs/source/learning/setup.ipynb #20bb1749
-def settled(pairs: Pairs, settings: dict[str, Any]) -> tuple[Model, Array, Array]:
+def settled(pairs: Pairs, settings: dict[str, Any], survey: Survey | None = None) -> tuple[Model, Array, Array]:
     "A model with every setting but the weights filled in, and scaled clean and noisy pixels from a few pairs."
-    survey = pairs.survey()
+    survey = survey or pairs.survey()
     given = {name: value for name, value in settings.items() if value is not None}
     layout = {"channel_axis": pairs.channel_axis, "spacing": pairs.spacing, "intensities": (survey.low, survey.high)}
     model = Model({"gaussian": 1.0}, **{"data_range": survey.data_range, **layout, **given})
+    model = replace(model, axes=pairs.axes, channel_scales=channel_scales(pairs, survey.indices))
     shape = model.scaled(pairs.original(0)).shape[1:]
     pixels = []
     for k in survey.indices:
@@ -42,8 +69,13 @@ def settled(pairs: Pairs, settings: dict[str, Any]) -> tuple[Model, Array, Array
         if pairs.noisy_only:  # a difference as large as the images' own noise
             pair = (original := pairs.original(k)), original + (pair[1] - pair[0]) / (ALPHA + 1 / ALPHA)
         stride = 1 + 2 * (pair[0].size // 10_000)  # odd, and leaving some thousands of pixels
-        pixels.append([image.ravel()[::stride] / model.data_range for image in pair])
+        scaled = [np.moveaxis(model.scaled(image), 0, model.channel_axis or 0) for image in pair]
+        pixels.append([image.ravel()[::stride] for image in scaled])
     clean, noisy = map(np.concatenate, zip(*pixels, strict=True))
+    in_both = ~np.isnan(clean - noisy)
+    clean, noisy = clean[in_both], noisy[in_both]
+    if not in_both.any():
+        raise ValueError(f"hardly a pixel is present in both images of {pairs.name(0)} and the other pairs read")
     return replace(model, h=model.h or 1 / shape[-1], dimensions=len(shape)), clean, noisy
 
 # %% ../../nbs/source/learning/setup.ipynb #d2cd5589
@@ -77,7 +109,8 @@ class Setup:
     solver: str = "fast"
 
     def __post_init__(self) -> None:
-        self.model, self.clean, self.noisy = settled(self.pairs, self.settings)
+        self.survey = self.pairs.survey()
+        self.model, self.clean, self.noisy = settled(self.pairs, self.settings, self.survey)
         self.model = replace(self.model, **usual(self.pairs, self.model))  # type: ignore[arg-type]
         self.journal = Journal()
         self.oracles: list[Evaluator] = []
@@ -121,4 +154,5 @@ class Setup:
     def volume(self, indices: Sequence[int]) -> float:
         "The mean, over these pairs, of the number of samples times the size of a pixel."
         images = (self.pairs[k][0] for k in indices)
-        return float(np.mean([image.size * math.prod(self.model.problem(image).grid.widths) for image in images]))
+        sizes = [max(np.ma.count(image), 1) * math.prod(self.model.problem(image).grid.widths) for image in images]
+        return float(np.mean(sizes))

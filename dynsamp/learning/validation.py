@@ -6,6 +6,8 @@
 __all__ = ['Validation', 'validate', 'Score', 'patch', 'score']
 
 # %% ../../nbs/source/learning/validation.ipynb #e50ee9c2
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +30,7 @@ class Validation:
     scores: list[Score]
     held_out: bool
     note: str
+    cross_validated: float | None = None  # the mean PSNR of the same pairs, under models learned without them
 
     @property
     def before(self) -> float:
@@ -40,6 +43,23 @@ class Validation:
         return float(np.mean([score.after for score in self.scores]))
 
 
+def _cross_validated(fit: Fit, pairs: Pairs, chosen: list[int], workers: int | None) -> float:
+    "The mean PSNR of the chosen pairs in up to four folds."
+    model, scores = fit.model, []
+    settings = {name: getattr(model, name) for name in ("gamma", "epsilon", "h", "boundary", "data_range")}
+    with warnings.catch_warnings(action="ignore"):  # the data have had their warnings
+        for fold in (chosen[first::4] for first in range(min(4, len(chosen)))):
+            rest = pairs.subset([k for k in range(len(pairs)) if k not in fold])
+            other = learn(rest, model.kinds, workers=workers, follow_noise=model.follow_noise, **settings).model
+            scores += [score(other, pairs, k, workers).after for k in fold]
+    return float(np.mean(scores))
+
+
+def _with_pixels(pairs: Pairs, indices: Iterable[int]) -> list[int]:
+    "Those of the pairs that are not wholly missing."
+    return [k for k in indices if np.ma.count(np.ma.add(*pairs[k]))]
+
+
 def validate(fit: Fit, pairs: Pairs, count: int = 12, workers: int | None = None) -> Validation:
     "Score up to `count` of the pairs that `fit` came from."
     model = fit.model
@@ -48,24 +68,27 @@ def validate(fit: Fit, pairs: Pairs, count: int = 12, workers: int | None = None
         note = "There are no clean images, so each PSNR is an estimate that rests on the estimate of the noise."
         return Validation(estimated_scores(model, pairs, count, workers), False, note)
     unused = [k for k in spread(population, count + len(fit.used)) if k not in fit.used]
+    unused = _with_pixels(pairs, [unused[k] for k in spread(len(unused), count)])
     if isinstance(fit, FilterFit) and not unused:
         note = (
             "The learner used every pair. These parts of them were kept aside, and served only to decide when to stop."
         )
         regions = sorted(fit.aside, key=lambda region: region.name)[:count]
         return Validation([score_region(fit.model, region) for region in regions], True, note)
-    if population == 1:
-        chosen = [0]
-        note = "There is one pair only, and the weights were learned on it: expect less on other images."
-    elif unused:
-        chosen = [unused[k] for k in spread(len(unused), count)]
+    if unused:
         note = "The learner did not use these pairs."
         if isinstance(fit, FilterFit):
             note = "The filters were not learned on these pairs, though some or all served to decide when to stop."
-    else:
-        chosen = list(spread(population, min(count, (population + 3) // 4)))
-        rest = pairs.subset([k for k in range(population) if k not in chosen])
-        settings = {name: getattr(model, name) for name in ("gamma", "epsilon", "h", "boundary", "data_range")}
-        model = learn(rest, model.kinds, workers=workers, follow_noise=model.follow_noise, **settings).model
-        note = "The learner used every pair, so these scores come from a second model, learned without the pairs shown."
-    return Validation([score(model, pairs, k, workers) for k in chosen], population > 1, note)
+        return Validation([score(model, pairs, k, workers) for k in unused], True, note)
+    chosen = _with_pixels(pairs, spread(population, count))
+    scores = [score(model, pairs, k, workers) for k in chosen]
+    if len(chosen) == 1:
+        return Validation(
+            scores, False, "There is one pair only, and the weights were learned on it: expect less on other images."
+        )
+    fair = _cross_validated(fit, pairs, chosen, workers)
+    note = (
+        "The learner used every pair, so these are the model's scores on pairs that it was learned on. "
+        f"Cross-validated, with each pair denoised by a second model learned without it, the mean is {fair:.2f} dB."
+    )
+    return Validation(scores, False, note, fair)

@@ -49,9 +49,9 @@ POOLED = 6  # pixels to each side, over which a block's activity is averaged
 
 
 class Blocks:
-    "The usable blocks of an image whose channels come first."
+    "The usable blocks of an image whose channels come first. Of those with `missing` pixels, only the fullest serve."
 
-    def __init__(self, pixels: Array) -> None:
+    def __init__(self, pixels: Array, missing: Mask | None = None) -> None:
         dimensions = pixels.ndim - 1
         self.shape = tuple(min(n, SIDE[dimensions]) for n in pixels.shape[1:])
         size = math.prod(self.shape)
@@ -67,6 +67,11 @@ class Blocks:
 
         blocks = windows.reshape(len(pixels), -1, *self.shape)
         self.kept = usable(blocks, pixels.reshape(len(pixels), -1).max(axis=1))
+        if missing is not None and missing.any():
+            holes = sliding_window_view(missing, self.shape)[*[slice(None, None, step)] * dimensions]
+            shares = holes.reshape(-1, size).mean(axis=1)
+            candidates = shares[self.kept & (shares < 0.5)]
+            self.kept &= shares <= (np.quantile(candidates, 0.25) if candidates.size else 0)
         self.values = blocks[:, self.kept].reshape(len(pixels), -1, size)
         self.brightness = self.values.mean(axis=2)
         self.coefficients = (self.values - self.brightness[..., None]) @ cosines(self.shape).T

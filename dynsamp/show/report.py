@@ -8,9 +8,12 @@ __all__ = ['STYLE', 'before_and_after', 'report']
 # %% ../../nbs/source/show/report.ipynb #dfe530d0
 from html import escape
 
+import numpy as np
+
 from ..learning.fit import Fit
 from ..learning.scores import Score
 from ..learning.validation import Validation
+from ..noise.missing import present
 from .frames import part_html, table
 from .history import plot_history
 from .style import Picture, image_row, with_removed
@@ -21,7 +24,7 @@ def before_and_after(score: Score) -> Picture:
     if len(score.patches) == 2:
         return with_removed(*score.patches)
     titles = "clean", f"noisy, {score.before:.2f} dB", f"denoised, {score.after:.2f} dB"
-    low, high = float(score.patches[0].min()), float(score.patches[0].max())
+    low, high = np.quantile(present(score.patches[0]), [0.001, 0.999]).tolist()
     return image_row(dict(zip(titles, score.patches, strict=True)), (low, high if high > low else low + 1))
 
 # %% ../../nbs/source/show/report.ipynb #d42af8f7
