@@ -113,7 +113,8 @@ def job_for(model: Model | Automatic, source: Path, options: Namespace, transfor
     is_bare = issubclass(_format(source) or object, Npy | Variables) and job.axes is None
     identity = digest(getattr(model, "_settings", lambda: model)(), job.volume, job.spacing, job.axes)[:12]
     order = model.axes if is_bare else model.volume_order
-    return replace(job, order=order, derivation=f"Denoised by dynsamp, with the {model.prior} model {identity}")
+    derivation = f"Denoised by dynsamp, with the {model.prior} model {identity}"
+    return replace(job, order=order, usual_spacing=model.spacing, derivation=derivation)
 
 # %% ../../nbs/source/commands/denoise.ipynb #5a4b3bbd
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:

@@ -74,8 +74,9 @@ def cluster(address: str | None) -> Iterator[Any]:
         yield None
         return
     distributed = optional("distributed", "dask", "--scheduler")
-    for name in ("distributed", "tornado", "asyncio"):  # they log a traceback for every broken connection
-        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    for name in ["tornado.application", *logging.root.manager.loggerDict]:
+        if name.startswith(("distributed", "tornado", "asyncio")):  # they log a traceback for every broken connection
+            logging.getLogger(name).disabled = True
     try:
         client = distributed.Client(address, timeout=10)
     except (OSError, ValueError) as error:

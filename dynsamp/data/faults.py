@@ -30,7 +30,7 @@ from dynsamp.files.pixels import Array
 LEAST_SLOPE = 0.6  # as a share of what is expected
 LEAST_EXPLAINED = 0.35  # of the noisy image's structure
 # A shift is named from the first length on, and from the second if it makes up this share of the pair's difference.
-LONG_SHIFT, SHORT_SHIFT, SHIFT_SHARE = 0.9, 0.2, 0.25
+LONG_SHIFT, SHORT_SHIFT, SHIFT_SHARE = 0.9, 0.2, 0.5
 
 
 def _slope(clean: Array, noisy: Array) -> tuple[float, float]:
@@ -111,8 +111,6 @@ def faults_of(clean: Array, noisy: Array, neighbours: Neighbours = tuple) -> lis
 
     # Find what the noisy image follows best: the clean one shifted, turned, or a neighbour of it.
     offset = shift_between(ours, theirs)
-    if fit(moved(ours, offset) if offset.any() else ours) < -fit(ours):  # inverted, which is a matter of the gain
-        offset, theirs = 0 * offset, -theirs
     best, fault = moved(ours, offset) if offset.any() else ours, None
     rivals = [(Fault("turned", name), turn(ours)) for name, turn in turns(ours.shape)]
     slope = np.sum(theirs * ours) / (np.sum(ours**2) or 1)
@@ -120,7 +118,9 @@ def faults_of(clean: Array, noisy: Array, neighbours: Neighbours = tuple) -> lis
         others = ((name, detail_of(centre(other))) for name, other in neighbours() if other.shape == shape)
         rivals += [(Fault("numbering", name), other * np.std(ours) / (np.std(other) or 1)) for name, other in others]
     candidate, rival = max(rivals, key=lambda entry: fit(entry[1]))
-    if fit(rival) > fit(best) and lead(theirs, ours, rival) > SURE:
+    if -fit(ours) > max(fit(best), fit(rival)):  # inverted, which is a matter of the gain
+        offset, best, theirs = 0 * offset, ours, -theirs
+    elif fit(rival) > fit(best) and lead(theirs, ours, rival) > SURE:
         best, fault = rival, candidate
     # See whether even that is the same scene, and on the same scale.
     unrelated = Fault("content", f"a correlation of {fit(ours):.2f} between their details")

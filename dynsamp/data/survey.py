@@ -118,17 +118,19 @@ def survey_of(
 ) -> Survey:
     "Survey these (index, name, clean, noisy), holding one at a time, and warn of likely mistakes."
     indices, findings, faulty, samples, ends = [], [], [], [], []
+    any_present = False
     for index, name, clean, noisy in pairs:
         indices.append(index)
         images = channels_first(clean, channel_axis), channels_first(noisy, channel_axis)
         faults = _findings(*images, partial(find, index) if find else faults_of)
         findings.append((name, faults))
+        any_present |= not np.isnan(images[0] - images[1]).all()
         if any(fault.size for fault in faults):
             faulty.append(index)
         samples.append(ordinary_values(clean))
         for values in (samples[-1], ordinary_values(noisy)):
             ends += values[-2:].tolist()
-    if not any(sample.size for sample in samples):
+    if not any_present:
         raise ValueError(f"every value is masked or missing in {findings[0][0]}, and in any other pair that was read")
     warn_of(findings)
     black, white = black_and_white(np.concatenate(samples))

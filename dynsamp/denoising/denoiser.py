@@ -16,7 +16,7 @@ import numpy as np
 from dynsamp.denoising.checks import moderate, number, real_pixels, whole_number
 from dynsamp.denoising.grid import Array
 from dynsamp.noise.measure import noise_of, too_small
-from dynsamp.noise.missing import as_nan, present
+from dynsamp.noise.missing import as_nan, filled, masked_like, present
 from dynsamp.noise.outliers import MANY_RUINED
 
 # %% ../../nbs/source/denoising/denoiser.ipynb #ce1350bc
@@ -32,6 +32,7 @@ def checked_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None
 
 # %% ../../nbs/source/denoising/denoiser.ipynb #58204205
 FOREIGN_NOISE = 2.0  # the factor in the noise level, either way, beyond which a model that does not follow it warns
+FEW_PIXELS = 1000  # with fewer, the estimate of the level is too rough to warn by
 
 RUINED = (
     "there seem to be hot pixels or salt and pepper, which this model does not remove: "
@@ -99,6 +100,12 @@ class Denoiser:
         if np.ptp(present(image)) > 0:  # a blank slice needs no comment
             warnings.warn("the image has no detectable noise, so it is unchanged", stacklevel=4)
         return True
+
+    _as_given = staticmethod(masked_like)
+
+    def _without_holes(self, image: Array) -> Array:
+        "`scaled(image)`, with a mirror image of their surroundings in place of missing values."
+        return filled(self.scaled(image))
 
     def _divisors(self, pixels: Array) -> Array | float:
         if not self.channel_scales:
@@ -178,11 +185,13 @@ class Denoiser:
         ratio = self.noise_ratio(item) if np.ptp(present(item)) > 0 else None
         if ratio is None or self.usual_noise is None:
             return ""
-        ruined = noise_of(self.scaled(item)).ruined > MANY_RUINED
+        noise = noise_of(pixels := self.scaled(item))
+        ruined = noise.ruined > MANY_RUINED
         if ruined and not self._removes_ruined:
             return RUINED
         least = 0 if ruined else 1 / FOREIGN_NOISE  # among ruined pixels, faint noise may go undetected
-        if self.follow_noise or least <= ratio <= FOREIGN_NOISE:
+        unsure = (noise.doubtful and not 0 < ratio < 1) or pixels[0].size < FEW_PIXELS  # texture can only raise it
+        if self.follow_noise or unsure or least <= ratio <= FOREIGN_NOISE:
             return ""
         return (
             f"the image's noise level is about {ratio * self.usual_noise:.3g}, but the model is for "

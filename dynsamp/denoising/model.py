@@ -8,9 +8,9 @@ __all__ = ['BUILT_IN', 'checked_weights', 'Model', 'checked_spacing']
 # %% ../../nbs/source/denoising/model.ipynb #fc6feeea
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,7 +30,7 @@ from .model_file import OPTIONAL, check_keys, read_content, write_settings
 from .names import fidelities
 from .solver import solve
 from .ssn import Solution, semismooth_newton
-from ..noise.missing import as_nan, filled, masked_like
+from ..noise.missing import as_nan, filled
 
 # %% ../../nbs/source/denoising/model.ipynb #8382b5d1
 _all_ = ["checked_spacing"]
@@ -95,6 +95,7 @@ class Model(Denoiser):
     usual_brightness: float | None = None  # the brightness that they are for
     follow_noise: bool = False  # whether to scale the weights to each image's own estimated level
     channel_scales: tuple[float, ...] | None = None  # by which each channel is divided, besides data_range
+    channel_factors: tuple[float, ...] | None = None  # on the weights; with them each channel is denoised alone
     axes: str | None = None  # the order of Z, Y and X in the volumes, and so in spacing, if they came from files
     kinds: tuple[type[Fidelity], ...] = field(init=False, repr=False, compare=False)
 
@@ -116,6 +117,10 @@ class Model(Denoiser):
             else moderate(self.usual_brightness, "usual_brightness", most=1e150),
         )
         self._check_layout()
+        if (factors := self.channel_factors) is not None:
+            if not isinstance(factors, list | tuple) or len(factors) != len(self.channel_scales or ()) or not factors:
+                raise ValueError(f"channel_factors must have a number for each of channel_scales, not be {factors!r}")
+            vars(self).update(channel_factors=tuple(moderate(f, "channel_factors", most=1e9) for f in factors))
 
     def denoise(
         self,
@@ -138,7 +143,7 @@ class Model(Denoiser):
         threads = thread_count(workers)
         model = self._for(pixels, channel_axis, spacing)
         self._warn_if_foreign(pixels, model)
-        return masked_like(image, model._denoised(pixels, tol, threads, warm_start))
+        return self._as_given(image, model._denoised(pixels, tol, threads, warm_start))
 
     def loss_and_gradient(
         self,
@@ -155,13 +160,16 @@ class Model(Denoiser):
         threads = thread_count(workers)
         model = self._for(pixels, channel_axis, spacing)
         model._check_dimensions(pixels)
-        model, factors = model._followed(pixels)
-        problem = model.problem(pixels, threads)
-        solution = solve(problem, tol)
-        result = by_adjoint(solution, _counted(model._target(target, pixels, problem), solution), min(30 * tol, 0.03))
+
+        def exactly(model: Model, clean: Array, noisy: Array) -> Derivatives:
+            problem = model.problem(noisy, threads)
+            solution = solve(problem, tol)
+            return by_adjoint(solution, _counted(model._target(clean, noisy, problem), solution), min(30 * tol, 0.03))
+
+        result = model._summed(exactly, target, pixels)
         if not result.converged:
             warnings.warn(f"the loss and gradient did not reach tol={tol:g}: raise tol", ConvergenceWarning, 2)
-        return result.loss, dict(zip(self.weights, (factors * result.gradient).tolist(), strict=True))
+        return result.loss, dict(zip(self.weights, result.gradient.tolist(), strict=True))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         "Write the model as JSON. An existing file is replaced whole or not at all."
@@ -220,8 +228,42 @@ class Model(Denoiser):
         self, clean: Array, noisy: Array, accuracy: float, hessian: bool, threads: int = 1, solver: str = "fast"
     ) -> Derivatives:
         "What a learner needs from one checked pair. `accuracy` is relative to the distance from `clean`."
-        model, factors = self._followed(noisy)
-        problem = replace(model.problem(noisy, threads), caution=0.1)
+        settings = {"accuracy": accuracy, "hessian": hessian, "threads": threads, "solver": solver}
+        return self._summed(partial(Model._derivatives, **settings), as_nan(clean), as_nan(noisy))
+
+    def _summed(self, differentiate: Callable[..., Derivatives], clean: Array, noisy: Array) -> Derivatives:
+        "The derivatives in this model's weights, from those of each problem that it poses for the pair."
+        parts = [
+            (differentiate(model, clean[where], noisy[where]), factors) for model, factors, where in self._parts(noisy)
+        ]
+        hessians = [part.hessian * np.outer(factors, factors) for part, factors in parts if part.hessian is not None]
+        return Derivatives(
+            loss=sum(part.loss for part, _ in parts),
+            gradient=np.sum([part.gradient * factors for part, factors in parts], axis=0),
+            hessian=np.sum(hessians, axis=0) if hessians else None,
+            solves=parts[0][0].solves,
+            converged=all(part.converged for part, _ in parts),
+        )
+
+    def _parts(self, image: Array) -> Iterator[tuple["Model", Array, Any]]:
+        "The model for each problem of one image, the factors on its weights, and where it lies: one, or each channel."
+        model, factors = self._followed(image)
+        if not (self.channel_factors and self.channel_scales):
+            yield model, factors, ...
+            return
+        self._divisors(self._channels_first(image))  # which checks the number of channels
+        grey = replace(model, channel_axis=None, channel_scales=None, channel_factors=None)
+        is_weight = np.isin(list(self.weights), [kind.name for kind in self.kinds])
+        for channel, (scale, factor) in enumerate(zip(self.channel_scales, self.channel_factors, strict=True)):
+            own = np.where(is_weight, factor, 1.0)
+            weights = {name: weight * share for (name, weight), share in zip(grey.weights.items(), own, strict=True)}
+            where = (slice(None),) * ((self.channel_axis or 0) % image.ndim) + (channel,)
+            yield replace(grey, weights=weights, data_range=scale * self.data_range), factors * own, where
+
+    def _derivatives(
+        self, clean: Array, noisy: Array, accuracy: float, hessian: bool, threads: int, solver: str
+    ) -> Derivatives:
+        problem = replace(self.problem(noisy, threads), caution=0.1)
         wanted = self._target(clean, noisy, problem)
         unknown = np.isnan(wanted)
         target = np.where(unknown, problem.f, wanted) if unknown.any() else wanted
@@ -234,15 +276,14 @@ class Model(Denoiser):
         else:
             solution = solve(problem, accuracy, target)
         result = clip_sensitivity(differentiate(solution, _counted(wanted, solution), linear_tol), solution)
-        share = 1.0  # of the denoised pixels, that have a clean value and so curve the loss
-        if unknown.any():
-            share = (clean.size - unknown.sum()) / max(np.count_nonzero(~np.isnan(self.scaled(noisy))), 1)
-        curvature = None if result.hessian is None else share * result.hessian * np.outer(factors, factors)
-        return replace(result, gradient=result.gradient * factors, hessian=curvature)
+        if result.hessian is None or not unknown.any():
+            return result
+        counted = (clean.size - unknown.sum()) / max(np.count_nonzero(~np.isnan(noisy)), 1)  # only these curve the loss
+        return replace(result, hessian=counted * result.hessian)
 
     def _target(self, clean: Array, noisy: Array, problem: FastProblem) -> Array:
         "The clean image on the grid, with NaN where either image is missing."
-        target, missing = self.scaled(clean), np.isnan(self._channels_first(as_nan(noisy)))
+        target, missing = self.scaled(clean), np.isnan(self._channels_first(noisy))
         return problem.grid.embed(np.where(missing, np.nan, target) if missing.any() else target)
 
     @property
@@ -272,9 +313,15 @@ class Model(Denoiser):
         self._check_dimensions(image)
         if np.isnan(image).all() or self._is_noiseless(image):
             return image.copy()
-        problem = self._followed(image)[0].problem(image, threads)
+        result = np.empty(image.shape)
+        for model, _, where in self._parts(image):
+            result[where] = model._solved(image[where], tol, threads, warm_start)
+        return result
+
+    def _solved(self, image: Array, tol: float, threads: int, warm_start: bool) -> Array:
+        problem = self.problem(image, threads)
         solution = solve(problem, tol) if warm_start else semismooth_newton(problem, tol)
         if not solution.converged:
             message = f"denoising stopped at a relative error of up to {solution.error:.1e}, above tol={tol:g}"
-            warnings.warn(message, ConvergenceWarning, 3)
+            warnings.warn(message, ConvergenceWarning, 4)
         return self.unscaled(solution.pixels)

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 # %% ../../nbs/source/denoising/model_file.ipynb #d23bcae1
-OPTIONAL = ("channel_scales", "axes")  # the keys that are written only if they have a value
+OPTIONAL = ("channel_scales", "channel_factors", "axes")  # the keys that are written only if they have a value
 
 # %% ../../nbs/source/denoising/model_file.ipynb #79d03166
 FORMAT, VERSION = "dynsamp-model", 1

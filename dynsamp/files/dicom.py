@@ -80,6 +80,8 @@ def _set_pixels(dataset: Any, stored: Pixels) -> list[str]:
     if syntax.is_compressed:
         mark_lossy(dataset, stored.nbytes)
         notes.append(f"the pixels were written uncompressed, not as {syntax.name}")
+        list(dataset.iterall())  # decodes every element, since some such files lack the types that they promise
+    if syntax.is_compressed or syntax.is_deflated:  # few viewers read the latter
         dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
     order: Any = "<" if syntax.is_little_endian else ">"
     data = (
@@ -188,6 +190,9 @@ class Dicom(ImageFile):
         values[self.order] = np.asarray(arrays[0]).reshape(shape)
         missing[self.order] = np.ma.getmaskarray(arrays[0]).reshape(shape)
         if self.palette or dataset.get("ModalityLUTSequence"):
+            if values.itemsize > 1 and "Ultrasound" in getattr(dataset.get("SOPClassUID"), "name", ""):
+                values = np.rint(values / 257).astype(np.uint8)
+                notes.append("the colours were written in 8 bits, as ultrasound images must be")
             _drop_tables(dataset, values)
             notes.append("the look-up table was applied, and its values were written directly")
         if self.colour:
@@ -206,7 +211,7 @@ class Dicom(ImageFile):
         if padding := _padding(dataset):
             stored = off_the_marker(stored, missing, *padding, most=limits[1] if limits else np.inf)
         notes += _set_pixels(dataset, stored) + clipping_note(clipped)
-        mark_derived(dataset, self.derivation, stored.tobytes())
+        notes += mark_derived(dataset, self.derivation, stored.tobytes())
         dataset.preamble = bytes(128)  # an old one may be a TIFF header that points at the old pixels
         dataset.save_as(target, enforce_file_format="SOPClassUID" in dataset)
         return notes

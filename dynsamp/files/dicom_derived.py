@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/source/files/dicom_derived.ipynb #eb05251f
 import hashlib
+import time
 from typing import Any
 
 # %% ../../nbs/source/files/dicom_derived.ipynb #9afadc15
@@ -71,14 +72,43 @@ def _name_source(dataset: Any, derivation: str) -> None:
         StudyInstanceUID=dataset.get("StudyInstanceUID"), ReferencedSeriesSequence=series
     )
 
-# %% ../../nbs/source/files/dicom_derived.ipynb #809f1bee
+# %% ../../nbs/source/files/dicom_derived.ipynb #613fdf0e
+ENHANCED_MR = ("1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.3")
+ONLY_IF_ORIGINAL = """
+    PulseSequenceName MRAcquisitionType EchoPulseSequence MultipleSpinEcho MultiPlanarExcitation PhaseContrast
+    VelocityEncodingAcquisitionSequence TimeOfFlightContrast ArterialSpinLabelingContrast SteadyStatePulseSequence
+    EchoPlanarPulseSequence SaturationRecovery SpectrallySelectedSuppression OversamplingPhase GeometryOfKSpaceTraversal
+    RectilinearPhaseEncodeReordering SegmentedKSpaceTraversal CoverageOfKSpace NumberOfKSpaceTrajectories
+    BulkMotionCompensationTechnique BulkMotionSignalSource
+""".split()  # noqa: SIM905
+
+
+def _retire_acquisition(dataset: Any) -> list[str]:
+    present = [keyword for keyword in ONLY_IF_ORIGINAL if keyword in dataset]
+    if dataset.get("SOPClassUID") not in ENHANCED_MR or not present:
+        return []
+    record = _items(
+        ModifiedAttributesSequence=_items(**{keyword: dataset[keyword].value for keyword in present}),
+        AttributeModificationDateTime=time.strftime("%Y%m%d%H%M%S"),
+        ModifyingSystem="dynsamp",
+        SourceOfPreviousValues="",
+        ReasonForTheAttributeModification="CORRECT",
+    )
+    dataset.OriginalAttributesSequence = [*dataset.get("OriginalAttributesSequence", []), *record]
+    for keyword in present:
+        del dataset[keyword]
+    return [
+        "the attributes of the pulse sequence were moved to OriginalAttributesSequence, as the image is now derived"
+    ]
+
+# %% ../../nbs/source/files/dicom_derived.ipynb #8a8b2de5
 def _retyped(holder: Any, keyword: str) -> None:
     if keyword in holder and holder[keyword].VM > 1:
         holder[keyword].value = ["DERIVED", *holder[keyword].value[1:]]
 
 
-def mark_derived(dataset: Any, derivation: str, stored: bytes) -> None:
-    "Make `dataset`, whose pixels are now `stored`, a new image in a new series."
+def mark_derived(dataset: Any, derivation: str, stored: bytes) -> list[str]:
+    "Make `dataset`, whose pixels are now `stored`, a new image in a new series. Says what else has changed."
     from pydicom.uid import generate_uid
 
     if dataset.get("SOPClassUID") and dataset.get("SOPInstanceUID"):
@@ -94,3 +124,4 @@ def mark_derived(dataset: Any, derivation: str, stored: bytes) -> None:
         for groups in dataset.get(keyword, []):
             for item in (item for group in groups if group.VR == "SQ" for item in group.value):
                 _retyped(item, "FrameType")
+    return _retire_acquisition(dataset)

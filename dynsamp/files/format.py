@@ -56,6 +56,20 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     finally:
         _reading.reset(token)
 
+# %% ../../nbs/source/files/format.ipynb #b9d4e3df
+@contextmanager
+def copying(path: Path, kind: str) -> Iterator[None]:
+    "Likewise while a file like this one is written, when a library may trip over its metadata."
+    try:
+        yield
+    except (BadFile, ImportError, MemoryError, OSError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise BadFile(
+            f"{path} cannot be written back as {kind} ({reason}): give -o a name that ends in .npy"
+        ) from error
+
 # %% ../../nbs/source/files/format.ipynb #cb3d73e6
 MAX_PIXELS = 100_000_000
 MAX_VALUES = 500_000_000
@@ -97,7 +111,10 @@ class ImageFile(ABC):
         "The whole array, in real units and native byte order. It is masked if values are missing."
         check_size(self.parts[part].shape, self.path)
         with reading(self.path, self.kind):
-            return _as_read(self._read(part).reshape(self.parts[part].shape))
+            pixels = _as_read(self._read(part).reshape(self.parts[part].shape))
+        if np.ma.is_masked(pixels) and np.isnan(np.asarray(pixels)).all():
+            raise BadFile(f"{self.path} holds nothing but NaN: leave it out")
+        return pixels
 
     def read_item(self, part: int, index: Index) -> Pixels | None:
         "`read(part)[index]`, or `None` if it cannot be had without decoding the rest."

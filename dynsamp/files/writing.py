@@ -22,7 +22,7 @@ from dynsamp.files.atomic import atomic_write, check_free
 from dynsamp.files.axes import checked_axes, named
 from dynsamp.files.converting import check_fits, convert, target_format
 from dynsamp.files.dicom import Dicom
-from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, part_name, to_stored
+from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, copying, part_name, to_stored
 from dynsamp.files.parts import Slicing
 from dynsamp.files.pixels import Array, Pixels, Spacing, checked_layout, copied, looks_like_colour, masked, real_pixels
 from dynsamp.files.reading import KNOWN, NOISY, PathLike, existing, format_of, images_in, open_image
@@ -61,6 +61,7 @@ class Job:
     dtype: str | None = None
     order: str | None = None  # of the axes in which the transform takes a volume; by default the file's
     spacing: Spacing | None = None  # in place of the file's own, and along its axes
+    usual_spacing: Spacing | None = None  # what the transform assumes where there is none
     derivation: str = f"Denoised by dynsamp, run {THIS_PROCESS}"  # names the new series of a DICOM file
     tell: Callable[[str, Slicing], None] = lambda name, slicing: None  # is told how each array is read
 
@@ -90,7 +91,7 @@ class Job:
             if missing.all():
                 continue
             if slicing.channel_axis is None and looks_like_colour(item.shape):
-                spacing = spacing or (1.0, 1.0, 1.0)  # declares a thin volume to be one
+                spacing = spacing or self.usual_spacing or (1.0, 1.0, 1.0)  # declares a thin volume to be one
             result = self.transform(copied(item), slicing.channel_axis, spacing)
             if np.shape(result) != item.shape:
                 raise ValueError(f"transform must keep the shape {item.shape} of {name}, not return {np.shape(result)}")
@@ -120,7 +121,7 @@ def write_file(job: Job, source: PathLike, target: PathLike) -> list[str]:
         notes += job.apply(array, slicing, part_name(file, number))
     if isinstance(file, Dicom):
         file.derivation = job.derivation
-    with atomic_write(path, overwrite=job.overwrite) as draft:
+    with atomic_write(path, overwrite=job.overwrite) as draft, copying(file.path, wanted.kind):
         if converting:
             lost = convert(file, slicings[0].part, arrays[0], wanted, draft)
         else:
@@ -176,7 +177,7 @@ def write_series(job: Job, targets: Mapping[Path, Path] | Mapping[str, str]) -> 
         check_free(paths[file.path], job.overwrite)
     (slicing,), pixels = job.slicings(series), job.pixels(series, 0)
     notes = job.apply(pixels, slicing, part_name(series, 0))
-    with ExitStack() as drafts:
+    with ExitStack() as drafts, copying(series.path, series.kind):
         for file, plane in zip(series.slices, pixels, strict=True):
             file.derivation = job.derivation
             notes += file.write(drafts.enter_context(atomic_write(paths[file.path], overwrite=job.overwrite)), [plane])

@@ -24,7 +24,6 @@ from dynsamp.filters.bank import FILTERS, WINDOW, layout_of
 from dynsamp.filters.energy import minimise
 from dynsamp.filters.products import Floats
 from dynsamp.filters.weighting import UNITS, Stage
-from dynsamp.noise.missing import filled, masked_like
 
 # %% ../../nbs/source/filters/model.ipynb #8bc75466
 LARGEST = 1e4
@@ -156,7 +155,7 @@ class FilterModel(Denoiser):
         model._check_suits(items[0], self.spacing)
         self._warn_if_foreign(pixels, model)
         results = [model._followed(item, tol, threads) for item in items]
-        return masked_like(image, np.stack(results) if items is pixels else results[0])
+        return self._as_given(image, np.stack(results) if items is pixels else results[0])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         "Write the model as JSON, for `Model.load`. An existing file is replaced whole or not at all."
@@ -177,7 +176,7 @@ class FilterModel(Denoiser):
         if np.isnan(image).all() or self._is_noiseless(image):
             return image.copy()
         model = self.held_at(image) if self.follow_noise else self
-        return self.unscaled(model._denoised(filled(self.scaled(image)), tol, threads))
+        return self.unscaled(model._denoised(self._without_holes(image), tol, threads))
 
     def _denoised(self, pixels: Floats, tol: float | None, threads: int) -> Floats:
         if len(pixels) != len(self.colours):  # a grey model takes each channel alone

@@ -108,7 +108,7 @@ RIPPLED = (
 def as_fit(outcome: Outcome, method: str, setup: Setup, space: Space) -> Fit:
     "The fit of the last oracle that `setup` made, with the solves of all of them."
     oracle = setup.oracles[-1]
-    earlier_solves = sum(other.solves for other in setup.oracles[:-1])
+    earlier_solves = setup.other_solves + sum(other.solves for other in setup.oracles[:-1])
     found: Estimate = outcome.estimate
     rule_met = outcome.stop in (Stop.ACCURATE, Stop.SHORT_STEP)
     weights = found.weights if rule_met or found.step < UNTRIED_STEP else outcome.history[-1].weights
@@ -129,7 +129,7 @@ def as_fit(outcome: Outcome, method: str, setup: Setup, space: Space) -> Fit:
         method=method,
         solves=earlier_solves + oracle.solves,
         history=history,
-        used=frozenset().union(*(other.used for other in setup.oracles)),
+        used=frozenset(setup.survey.indices if setup.other_solves else ()).union(*(one.used for one in setup.oracles)),
         population=oracle.population,
     )
 

@@ -15,44 +15,20 @@ from typing import Any
 import numpy as np
 
 from ..data.items import spread
-from ..data.matched import channels_first
 from ..data.pairs import Pairs
 from ..data.recorrupted import ALPHA
 from ..data.survey import Survey
 from ..denoising.fidelities import Fidelity
 from ..denoising.grid import Array
 from ..denoising.model import Model, brightness_of
+from .channels import channel_factors, channel_scales
 from .checkpoint import Journal
 from .evaluator import Evaluator
 from .progress import Progress
 from .space import Space
 from .start import typical_space
 from ..noise.measure import noise_of, too_small
-from ..noise.missing import present
 from ..noise.outliers import MANY_RUINED
-
-# %% ../../nbs/source/learning/setup.ipynb #06952f06
-UNEQUAL = 4.0  # the ratio of two channels' contrasts, or of their noise levels; a round number
-
-
-def channel_scales(pairs: Pairs, indices: Sequence[int]) -> tuple[float, ...] | None:
-    "A scale for each channel, from these pairs, if the channels need their own."
-    if pairs.channel_axis is None:
-        return None
-    contrasts, levels = [], []
-    for k in indices:
-        clean, noisy = (channels_first(image, pairs.channel_axis) for image in pairs[k])
-        scene = channels_first(pairs.original(k), pairs.channel_axis) if pairs.noisy_only else clean
-        some = np.s_[:: 1 + 2 * (clean[0].size // 2**16)]
-        contrasts.append([np.ptp(np.quantile(present(channel.ravel()[some]), [0.002, 0.998])) for channel in scene])
-        levels.append([np.std(present(channel.ravel()[some])) for channel in noisy - clean])
-    if len(set(map(len, levels))) > 1:
-        return None
-    contrast, level = np.median(contrasts, axis=0), np.median(levels, axis=0)
-    in_use = level > 1e-9 * level.max()
-    if not in_use.any() or all(size[in_use].max() <= UNEQUAL * size[in_use].min() for size in (contrast, level)):
-        return None
-    return tuple(np.where(in_use, level / level.max(), 1).tolist())
 
 # %% ../../nbs/source/learning/setup.ipynb #20bb1749
 def settled(pairs: Pairs, settings: dict[str, Any], survey: Survey | None = None) -> tuple[Model, Array, Array]:
@@ -114,6 +90,7 @@ class Setup:
         self.model = replace(self.model, **usual(self.pairs, self.model))  # type: ignore[arg-type]
         self.journal = Journal()
         self.oracles: list[Evaluator] = []
+        self.other_solves = 0
 
     def has_ruined_pixels(self) -> bool:
         "Whether one of a few noisy images has many hot pixels, or salt and pepper."
@@ -145,6 +122,9 @@ class Setup:
         model = replace(self.model, weights={name: 1.0 for kind in kinds for name in kind.parameters()})
         if [kind.name for kind in kinds] == ["impulse"]:  # its weight does not depend on any level
             model = replace(model, usual_noise=None, usual_brightness=None, follow_noise=False)
+        if model.channel_scales:
+            factors, solves = channel_factors(self.pairs, self.survey.indices, model, self.workers, self.solver)
+            model, self.other_solves = replace(model, channel_factors=factors), self.other_solves + solves
         oracle = Evaluator(
             self.pairs, model, accuracy, self.workers, self.executor, self.journal, self.progress, self.solver
         )

@@ -9,6 +9,7 @@ __all__ = []
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -47,18 +48,22 @@ TOO_MUCH = {True: 1.3, False: 3.0}  # times the estimated noise level, by whethe
 def _changes(fit: Fit, setup: Setup, indices: Sequence[int]) -> Iterator[tuple[Array, Array, NoiseEstimate | None]]:
     "For the middle of each of these noisy images: that, what the model adds to it, and its noise."
     model = fit.model
+    settings: dict[str, Any] = {"tol": 1e-3, "warm_start": setup.solver == "fast"} if model.prior == "tv" else {}
     for k in indices:
         image = setup.pairs.original(k)
         held, whole = model.held_at(image), model.scaled(image)
         part = centre(whole)
         with warnings.catch_warnings(action="ignore"):
-            denoised = held.denoise(as_masked(held.unscaled(part)), 1e-3 if model.prior == "tv" else None, workers=1)  # type: ignore[arg-type]
+            denoised = held.denoise(as_masked(held.unscaled(part)), workers=setup.workers, **settings)
         yield part, held.scaled(denoised) - part, None if too_small(part.shape[1:]) else noise_of(part)
 
 
 def judged(fit: Fit, setup: Setup) -> Fit:
     "The fit, no longer converged if it removes far more than the noise, and with a word on any darkening."
     faulty = faulty_pairs(fit, setup)
+    if faulty:
+        sentence = f"Faults were found in {len(faulty)} of the pairs: heed the warnings before you rely on this fit."
+        fit = replace(fit, caveats=[sentence, *fit.caveats])
     if setup.pairs.noisy_only and not fit.model.darkens:
         return fit
     ratios, means = [], []

@@ -181,7 +181,8 @@ def measured(pixels: Array) -> NoiseEstimate:
     only_ruined = noise is not None and noise.doubtful and noise.level < FAINT and ruined.mean() > MANY_RUINED
     if noise is None or only_ruined or noise.level < rounding(blocks):
         none = Curve(np.zeros(1), np.zeros(1))
-        noise = NoiseEstimate(0.0, 0.0, (none,) * channels, np.eye(channels), np.ones((channels, *blocks.shape)))
+        spectra, sparse = np.ones((channels, *blocks.shape)), noise is not None and noise.level == 0
+        noise = NoiseEstimate(0.0, 0.0, (none,) * channels, np.eye(channels), spectra, doubtful=sparse)
     curves = tuple(Curve(origin + span * x, span**2 * y) for x, y in noise.curves)
     level, effective = span * noise.level, span * noise.effective_level
     return replace(

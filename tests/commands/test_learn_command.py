@@ -1,5 +1,6 @@
 """`dynsamp learn` and `dynsamp demo`, as a user runs them."""
 
+import errno
 import json
 import re
 import shutil
@@ -46,7 +47,8 @@ def test_report_is_self_contained_and_names_stay_text(run, count, phrase):
     assert status == 0 and phrase in page and "&lt;img src=x" in page
     assert page.count("<img") == page.count('src="data:image/png') >= 2
     assert "http" not in page.replace("base64", "\0").split("\0")[0] and "<script" not in page
-    assert psnr["after"] > psnr["before"] + 2 and psnr["held_out"] == (count > 1)
+    assert psnr["after"] > psnr["before"] + 2 and psnr["held_out"] == (count > 3)
+    assert (psnr["cross_validated"] is not None) == (count == 3)
 
 
 def test_nothing_is_overwritten_unasked(run):
@@ -56,9 +58,13 @@ def test_nothing_is_overwritten_unasked(run):
     assert run("learn clean noisy -o m.json --overwrite")[0] == 0 and ds.Model.load("m.json").data_range == 255
 
 
-def test_weights_are_printed_when_they_cannot_be_saved(run):
-    status, output, errors = run("learn clean noisy -o clean/scan0.png/m.json")
-    assert status == 1 and "95% interval" in output and "scan0.png" in errors
+def test_weights_are_printed_when_they_cannot_be_saved(run, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(ds.Model, "save", full)
+    status, output, errors = run("learn clean noisy -o m.json")
+    assert status == 1 and "95% interval" in output and "m.json: cannot be written" in errors
 
 
 def test_an_unconverged_fit_is_saved_and_flagged(run):

@@ -134,7 +134,7 @@ def test_hyperstack(tmp_path, rng, flavour, compression):
     with tifffile.TiffFile(path) as old, tifffile.TiffFile(target) as new:
         assert new.series[0].axes == "TZCYX" and new.pages[0].resolution == (4, 2)
         assert new.imagej_metadata == old.imagej_metadata
-        assert (new.ome_metadata == old.ome_metadata) == (not notes) == (flavour != "ome with file names")
+        assert new.ome_metadata == old.ome_metadata and not notes
 
 
 def test_imagej_tint_is_not_colour(tmp_path, rng):
@@ -175,7 +175,10 @@ def test_rescaled_monochrome1(tmp_path, rng, dicom, name):
     stored = rng.integers(4096, size=(6, 7), dtype=np.uint16)
     old = dicom(stored, tmp_path / name, "MONOCHROME1", 12, RescaleSlope=2, RescaleIntercept=-1024)
     new = pydicom.dcmread(check(tmp_path / name, 2.0 * (4095 - stored) - 1024)[0])
-    assert [element.keyword for element in old if element != new[element.tag]] == ["SOPInstanceUID"]
+    assert [element.keyword for element in old if element != new[element.tag]] == [
+        "SOPInstanceUID",
+        "SeriesInstanceUID",
+    ]
     assert new.file_meta.MediaStorageSOPInstanceUID == new.SOPInstanceUID
     target, _ = through(tmp_path / name, lambda image: image - 4000, overwrite=True)
     np.testing.assert_array_equal(pydicom.dcmread(target).pixel_array, np.minimum(stored + 2000, 4095))

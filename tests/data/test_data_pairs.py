@@ -60,7 +60,7 @@ def test_array_forms(form):
         (np.ones((6, 5)), "must be equal"),
         (np.ones((0, 6)), "empty"),
         ([[1, 2], [3]], "rectangular"),
-        (np.ma.masked_less(np.ones((5, 6)), 2), "masked"),
+        (np.where(np.eye(5, 6), np.nan, 1), "NaN"),
     ],
 )
 def test_bad_item_names_its_pair(bad, words):

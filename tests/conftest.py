@@ -1,3 +1,6 @@
+import os
+import shutil
+
 import numpy as np
 import pytest
 from pydicom.dataset import Dataset
@@ -38,3 +41,15 @@ def series(dicom):
                 dicom(volume[k], folder / name, PixelSpacing=[0.5, 0.75], InstanceNumber=50 - k, **geometry, **tags)
 
     return make
+
+
+@pytest.fixture
+def needs():
+    "A function that finds a program. Without it a test is skipped, unless CI=true."
+
+    def find(program):
+        if not shutil.which(program):
+            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{program} is not installed")
+        return program
+
+    return find
