@@ -17,10 +17,10 @@ export PATH := $(abspath $(BIN)):$(PATH)
 # pip compiles nothing here, to install faster, so each of the many kernels needs Python to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-lab lint export check notebooks docs lab results benchmark
+.PHONY: help demo test test-lab test-minimum lint export check notebooks docs lab results benchmark
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-10s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-12s %s\n", $$1, $$2}' Makefile
 
 $(DEV): $(DEV_INPUTS)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
@@ -41,6 +41,15 @@ test: $(DEV) ## Run the tests, the notebooks and the site's browser tests
 
 test-lab: $(DEV) ## Move the controls of the paper's pages in a real JupyterLab
 	$(BIN)/python -m pytest tests/site -m lab -ra $(ARGS)
+
+# Each "name>=version" in pyproject.toml becomes the constraint "name==version".
+test-minimum: ## Run both commands on every format, with the oldest versions that the package allows
+	$(PYTHON) -m venv --clear .venv-minimum
+	sed '/^dev = /,$$d' pyproject.toml | grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+"' \
+		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/; /^setuptools/d' > .venv-minimum/constraints.txt
+	.venv-minimum/bin/python -m pip install --quiet --constraint .venv-minimum/constraints.txt '.[all]' pytest
+	.venv-minimum/bin/pytest tests/commands/test_every_format.py tests/commands/test_real_files.py \
+		tests/data/test_data_formats.py tests/data/test_metadata.py -ra $(ARGS)
 
 lint: $(DEV) ## Run ruff on everything and mypy on the package
 	$(BIN)/ruff check .

@@ -1799,6 +1799,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                             'dynsamp/noise/missing.py'),
                                        'dynsamp.noise.missing.as_nan': ('source/noise/missing.html#as_nan', 'dynsamp/noise/missing.py'),
                                        'dynsamp.noise.missing.filled': ('source/noise/missing.html#filled', 'dynsamp/noise/missing.py'),
+                                       'dynsamp.noise.missing.holes_of': ('source/noise/missing.html#holes_of', 'dynsamp/noise/missing.py'),
                                        'dynsamp.noise.missing.masked_like': ( 'source/noise/missing.html#masked_like',
                                                                               'dynsamp/noise/missing.py'),
                                        'dynsamp.noise.missing.present': ('source/noise/missing.html#present', 'dynsamp/noise/missing.py'),

@@ -90,18 +90,18 @@ def one_seed(case: str, optimum: dict[str, float], seed: int) -> dict[str, float
     }
 
 
-def coverage(case: str, seeds: int = 200) -> dict[str, Any]:
+def coverage(case: str, seeds: int = 200, first: int = 0) -> dict[str, Any]:
     "The means over the seeds. The optimum is that of full-batch BFGS at a tight tolerance."
     pairs, (_, noise, rtol) = database(case), CASES[case]
     models = [learn(pairs, noise, seed=seed).model for seed in range(6 if case in RIPPLED else 1)]
     best = min(models, key=lambda model: sum(model.loss_and_gradient(*pair, 1e-3)[0] for pair in pairs))
     optimum = learn(pairs, noise, method="full-bfgs", rtol=0.01, start=best.weights).weights
     with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
-        rows = list(pool.map(partial(one_seed, case, optimum), range(seeds)))
+        rows = list(pool.map(partial(one_seed, case, optimum), range(first, first + seeds)))
     means = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}
     return means | {"optimum": optimum, "rtol": rtol, "population": len(pairs), "seeds": seeds}
 
 
 def measure() -> dict[str, Any]:
-    "Every case."
-    return {case: coverage(case) for case in CASES}
+    "Every case. The mixed one has more seeds, and none of those that its intervals were developed on."
+    return {case: coverage(case, 400, first=1000) if case == "mixed" else coverage(case) for case in CASES}

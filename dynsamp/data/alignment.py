@@ -10,11 +10,13 @@ import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from dynsamp.files.pixels import Array, Pixels
+from dynsamp.files.pixels import Pixels
 from dynsamp.noise.missing import filled
+from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/alignment.ipynb #b1c33d61
 SURE = 5.0  # standard errors; the best of some thousand shifts reaches about four by chance
@@ -30,13 +32,13 @@ def standard_error(terms: Array) -> float:
     return math.sqrt(max(np.sum(terms**2), np.sum(blocks**2))) or math.inf
 
 
-def box_mean(image: Array, side: int, mode: str = "reflect") -> Array:
+def box_mean(image: Array, side: int, mode: Any = "reflect") -> Array:
     "The mean over a square around each pixel, along the two longest axes."
     from scipy.ndimage import uniform_filter
 
     sides = np.ones(image.ndim, int)
     sides[np.argsort(image.shape, kind="stable")[-2:]] = side
-    return np.asarray(uniform_filter(image, sides.tolist(), mode=mode))  # type: ignore[call-overload]
+    return np.asarray(uniform_filter(image, sides.tolist(), mode=mode))
 
 
 def ring_sum(image: Array, hole: int = 3) -> Array:

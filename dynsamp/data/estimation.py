@@ -14,10 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.data.items import check_shape
-from dynsamp.files.pixels import Array, Spacing, checked_layout, real_pixels
+from dynsamp.files.pixels import Spacing, checked_layout, real_pixels
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import SMALLEST, noise_of, too_small
 from dynsamp.noise.missing import as_nan
+from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/estimation.ipynb #80302528
 def checked_image(image: Any, name: str, channel_axis: int | None, spacing: Spacing | None) -> Array:

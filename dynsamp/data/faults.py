@@ -23,7 +23,7 @@ from dynsamp.data.alignment import (
     turns,
 )
 from dynsamp.data.levels import levels_differ, line_between
-from dynsamp.files.pixels import Array
+from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/faults.ipynb #67ba0101
 # Set on simulated pairs and real training images

@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from dynsamp.data.alignment import BLOCK, SURE, WIDE, box_mean, ring_sum, standard_error
-from dynsamp.files.pixels import Array, Pixels
+from dynsamp.files.pixels import Pixels
+from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/levels.ipynb #d732fa4b
 BANDS, FEWEST = 6, 24  # and the pixels that a band needs
@@ -37,7 +38,8 @@ def levels_differ(clean: Array, noisy: Array) -> bool:
     if present.sum() < 64:
         return False
     guide = _around(clean, present, 3)
-    bands = np.digitize(guide, np.linspace(*np.quantile(guide[present], [0.002, 0.998]), BANDS + 1)[1:-1])
+    darkest, brightest = np.quantile(guide[present], [0.002, 0.998])
+    bands = np.digitize(guide, np.linspace(darkest, brightest, BANDS + 1)[1:-1])
     extreme = _at_extremes(noisy)
     could_be_magnitudes = np.nanmin(noisy) >= 0 and np.mean(noisy == 0) < 0.005
     rest = np.where(present, difference, difference[present].mean())

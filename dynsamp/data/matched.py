@@ -16,8 +16,9 @@ import numpy as np
 from dynsamp.data.alignment import centre, detail_of, moved, shift_between
 from dynsamp.data.items import Images, check_shape, digest
 from dynsamp.data.levels import line_between
-from dynsamp.files.pixels import Array, Spacing, masked, real_pixels
+from dynsamp.files.pixels import Spacing, masked, real_pixels
 from dynsamp.noise.missing import as_nan, filled
+from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/matched.ipynb #84421915
 def channels_first(image: Any, channel_axis: int | None) -> Array:

@@ -247,7 +247,7 @@ class Pairs:
         "What is wrong with pair `k`: a shift, a flip, a gain or offset, or other content."
         return self._faults(k, *(channels_first(image, self.channel_axis) for image in self[k]))
 
-    def _faults(self, k: int, clean: Array, noisy: Array) -> list[Fault]:
+    def _faults(self, k: int, clean: Pixels, noisy: Pixels) -> list[Fault]:
         if isinstance(self._noisy, Recorrupted | Noisy):
             return []
         index, as_given = self._indices[position(k, len(self))], self._clean
@@ -255,7 +255,7 @@ class Pairs:
             as_given = self._clean.clean
             clean = channels_first(real_pixels(as_given[index], self.name(k)), self.channel_axis)
 
-        def neighbours() -> Iterator[tuple[str, Array]]:
+        def neighbours() -> Iterator[tuple[str, Pixels]]:
             for other in (index - 1, index + 1):
                 with suppress(ValueError, TypeError, OSError):  # which is reported if that pair is sampled
                     if 0 <= other < len(as_given):

@@ -16,8 +16,9 @@ import numpy as np
 from .faults import Fault, faults_of
 from .levels import levels_differ
 from .matched import channels_first
-from ..files.pixels import Array, Pixels
+from ..files.pixels import Pixels
 from ..noise.missing import filled
+from ..noise.outliers import Array
 
 # %% ../../nbs/source/data/survey.ipynb #2e8e49fe
 def black_and_white(pixels: Pixels) -> tuple[float, float]:

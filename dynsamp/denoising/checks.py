@@ -24,7 +24,10 @@ def number(value: Any, name: str, *, zero: bool = False, below: float = math.inf
     "`value` as a float, if it is positive (or zero, where allowed) and less than `below`."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    result = float(value) if abs(value) < 1e308 or value != value else math.inf  # a long integer would overflow
+    try:
+        result = float(value)
+    except OverflowError:  # an integer of hundreds of digits
+        result = math.inf
     if not (0 <= result < below and (zero or result > 0)):
         limit = "finite" if below == math.inf else f"below {below:g}"
         raise ValueError(f"{name} must be {'zero or more' if zero else 'positive'} and {limit}, not {result:g}")

@@ -115,7 +115,7 @@ class Denoiser:
                 f"the model has a scale for each of {len(self.channel_scales)} channels, but this image has "
                 f"{len(pixels)}: learn a model on images like it"
             )
-        return self.data_range * np.reshape(self.channel_scales, (-1, *[1] * (pixels.ndim - 1)))
+        return np.reshape(self.data_range * np.array(self.channel_scales), (-1, *[1] * (pixels.ndim - 1)))
 
     def _channels_first(self, image: Array) -> Array:
         axis = self.channel_axis

@@ -228,8 +228,8 @@ class Model(Denoiser):
         self, clean: Array, noisy: Array, accuracy: float, hessian: bool, threads: int = 1, solver: str = "fast"
     ) -> Derivatives:
         "What a learner needs from one checked pair. `accuracy` is relative to the distance from `clean`."
-        settings = {"accuracy": accuracy, "hessian": hessian, "threads": threads, "solver": solver}
-        return self._summed(partial(Model._derivatives, **settings), as_nan(clean), as_nan(noisy))
+        differentiate = partial(Model._derivatives, accuracy=accuracy, hessian=hessian, threads=threads, solver=solver)
+        return self._summed(differentiate, as_nan(clean), as_nan(noisy))
 
     def _summed(self, differentiate: Callable[..., Derivatives], clean: Array, noisy: Array) -> Derivatives:
         "The derivatives in this model's weights, from those of each problem that it poses for the pair."

@@ -159,8 +159,8 @@ class Mat(Variables):
             with self._hdf5(target, "r+") as file:
                 if floats:
                     del file[self.variable]
-                    new = file.create_dataset(self.variable, values.T.shape, values.dtype)
-                    new.attrs["MATLAB_class"] = np.bytes_("single" if values.itemsize == 4 else "double")
+                    dataset = file.create_dataset(self.variable, values.T.shape, values.dtype)
+                    dataset.attrs["MATLAB_class"] = np.bytes_("single" if values.itemsize == 4 else "double")
                 file[self.variable][...] = values.T
             return []
         with self.path.open("rb") as source:
@@ -168,8 +168,9 @@ class Mat(Variables):
                 with target.open("wb") as file:
                     return _replace_variable(source, file, str(self.variable), values)
         others = {name: value for name, value in loadmat(self.path).items() if not name.startswith("__")}
-        with CheckedFile(target) as file:
-            savemat(file, {**others, str(self.variable): values}, format="5" if self.version else "4")
+        new: Any = CheckedFile(target)
+        with new:
+            savemat(new, {**others, str(self.variable): values}, format="5" if self.version else "4")
         return ["the other variables were saved anew, which may change their types"] * (len(others) > 1)
 
 

@@ -37,7 +37,7 @@ def _items(**values: Any) -> list[Any]:
     "A sequence of one item."
     from pydicom import Dataset
 
-    item = Dataset()
+    item: Any = Dataset()
     item.update(values)
     return [item]
 

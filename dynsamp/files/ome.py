@@ -105,7 +105,8 @@ def _image(pixels: ElementTree.Element, own: str | None, uuid: str | None, pages
     sizes = {axis: int(pixels.attrib[f"Size{axis}"]) for axis in "ZCTYX"}
     values = math.prod(sizes.values())
     sizes["C"] //= int(next(pixels.iterfind("{*}Channel"), pixels).get("SamplesPerPixel", 1))
-    shape, planes, elsewhere = [sizes[axis] for axis in axes], {}, False
+    shape, elsewhere = [sizes[axis] for axis in axes], False
+    planes: dict[int, int] = {}  # the page of each
     for data in pixels.findall("{*}TiffData") or [ElementTree.Element("TiffData")]:
         file = data.find("{*}UUID")
         if file is not None and (file.get("FileName") != own or (own is None and (file.text or "").strip() != uuid)):

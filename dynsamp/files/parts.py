@@ -175,7 +175,7 @@ class Slicing:
     def _view(self, item: Pixels) -> Pixels:
         wanted = self.order + "C" if self.part.channels > 1 else self.order
         kept = [letter for letter in self.part.axes if letter in wanted]
-        backwards = [axis for axis, letter in enumerate(kept) if letter in self.part.flipped]
+        backwards = tuple(axis for axis, letter in enumerate(kept) if letter in self.part.flipped)
         return np.flip(item, backwards).transpose([kept.index(letter) for letter in wanted])
 
     def _phases(self, shape: tuple[int, ...]) -> tuple[Pixels, ...]:

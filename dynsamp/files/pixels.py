@@ -60,7 +60,10 @@ def amount(value: Any, name: str, *, zero: bool = True, most: float = math.inf) 
     "`value` as a finite float from 0 (allowed if `zero`) to `most`."
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    result = float(value) if abs(value) < 1e308 or value != value else math.inf  # a long integer would overflow
+    try:
+        result = float(value)
+    except OverflowError:  # an integer of hundreds of digits
+        result = math.inf
     if not (math.isfinite(result) and 0 <= result <= most and (zero or result > 0)):
         wanted = f"from 0 to {most:g}" if most < math.inf else f"finite and {'zero or more' if zero else 'positive'}"
         raise ValueError(f"{name} must be {wanted}, not {result:g}")

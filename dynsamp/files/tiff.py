@@ -53,7 +53,7 @@ def _ome_description(page: Any, path: Path) -> str:
     other = companion(page.description, path)
     if other is None or not other.is_file():
         return str(page.description)
-    return other.read_text("utf-8") if other.suffix in (".ome", ".xml") else tifffile.tiffcomment(other) or ""
+    return other.read_text("utf-8") if other.suffix in (".ome", ".xml") else str(tifffile.tiffcomment(other))
 
 # %% ../../nbs/source/files/tiff.ipynb #f24ee6ec
 def _palette(series: Any) -> Pixels | None:

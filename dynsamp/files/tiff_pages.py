@@ -43,7 +43,7 @@ def _starts(series: Any) -> list[int] | None:
 
 def overwritten(tiff: Any, images: Sequence[Any], arrays: Sequence[Pixels], target: Path) -> bool:
     "Write a copy of `tiff` with `arrays` as the pixels of its `images`, if they fit where the old ones lie."
-    runs = []
+    runs: list[tuple[int, Pixels]] = []
     for series, array in zip(images, arrays, strict=True):
         starts = _starts(series)
         if starts is None or (array.shape, array.dtype) != (series.shape, series.keyframe.dtype):

@@ -194,7 +194,7 @@ class Automatic:
             warnings.warn("fine texture may have been taken for noise: look at what was removed", stacklevel=3)
         image = shot.mended.image if kind.fidelity == "gaussian" else shot.image
         tol = tol or (TOL if model.prior == "tv" else None)
-        model = replace(model.held_at(shot.image), intensities=(np.nanmin(image), np.nanmax(image)))
+        model = replace(model.held_at(shot.image), intensities=(float(np.nanmin(image)), float(np.nanmax(image))))
         return as_nan(model.denoise(as_masked(image), tol, workers=self.workers))  # type: ignore[arg-type]
 
 # %% ../../nbs/source/learning/automatic.ipynb #68172c11

@@ -22,6 +22,7 @@ from ..files.atomic import atomic_write
 # %% ../../nbs/source/learning/checkpoint.ipynb #a3d82199
 # The settings of a checkpoint that does not name them
 IMPLIED = {"prior": "tv", "stop": "interval", "solver": "fast", "follow_noise": False}
+LARGEST = 1e100  # a recorded number beyond this is damaged
 
 
 def _unpacked(line: bytes) -> dict[str, Array] | None:
@@ -37,17 +38,26 @@ def _recorded(line: bytes) -> dict[str, Derivatives]:
     "The result in a line that `Journal.record` wrote, by its question. If it is damaged, that pair is solved again."
     try:
         key, loss, gradient, hessian, solves, converged = json.loads(line)
-        count, hessian = key.count("': "), np.array(hessian, float) if key.endswith("hessian") else None
+        count = key.count("': ")  # of the weights that the question names
+        hessian = np.array(hessian, float) if key.endswith("hessian") else None
         result = Derivatives(float(loss), np.array(gradient, float), hessian, solves, converged)
     except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
         return {}
-    numbers = np.concatenate([[result.loss], result.gradient.ravel(), [] if hessian is None else hessian.ravel()])
-    shapes_fit = result.gradient.shape == (count or result.gradient.size,)
-    if hessian is not None:
-        shapes_fit &= hessian.shape == (result.gradient.size,) * 2 and np.all(np.abs(hessian) < 1e100)
-        shapes_fit = shapes_fit and np.linalg.eigvalsh(hessian).min(initial=0) >= -1e-13 * np.trace(hessian)
-    types_fit = type(solves) is int and 0 < solves < 100 and type(converged) is bool
-    return {key: result} if shapes_fit and types_fit and result.loss >= 0 and np.all(np.abs(numbers) < 1e100) else {}
+    size = count or result.gradient.size
+    if (
+        type(solves) is not int
+        or not 0 < solves < 100
+        or type(converged) is not bool
+        or result.gradient.shape != (size,)
+    ):
+        return {}
+    if not (0 <= result.loss < LARGEST and np.all(np.abs(result.gradient) < LARGEST)):
+        return {}
+    if hessian is not None and (hessian.shape != (size, size) or not np.all(np.abs(hessian) < LARGEST)):
+        return {}
+    if hessian is not None and np.linalg.eigvalsh(hessian).min(initial=0) < -1e-13 * np.trace(hessian):
+        return {}
+    return {key: result}
 
 
 def _is_torn(text: bytes) -> bool:

@@ -59,7 +59,7 @@ class Fit:
     converged: bool
     message: str  # why the learner stopped
     method: str
-    solves: int  # state, adjoint and sensitivity solves, one each
+    solves: int  # state, adjoint and sensitivity solves, one each; a few checks after learning are not counted
     history: list[Step]
     used: frozenset[int]  # the pairs that were solved at least once
     population: int

@@ -19,7 +19,7 @@ from dynsamp.filters.products import Floats
 from dynsamp.learning.risk import estimated_error
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of
-from dynsamp.noise.missing import filled, usable_boxes
+from dynsamp.noise.missing import filled, holes_of, usable_boxes
 
 # %% ../../nbs/source/learning/regions.ipynb #5433210b
 # Shapes, by the number of dimensions
@@ -84,12 +84,11 @@ class Region:
 
     def complete(self) -> list["Region"]:
         "The parts of the region to use if values are missing, the fullest first. They hold no NaN."
-        missing = np.isnan(self.pixels).any(axis=0)
-        if not missing.any():
+        difference = self.pixels[1] - self.pixels[0]
+        if not np.isnan(difference).any():
             return [self]
-        in_use = ~missing.all(axis=tuple(range(1, missing.ndim)))  # of the channels
-        boxes = usable_boxes(missing[in_use].any(axis=0), PATCH[missing.ndim - 1]) if in_use.any() else []
-        parts = (np.where(missing[:, *box], np.nan, self.pixels[:, :, *box]) for box in boxes)
+        boxes = usable_boxes(holes_of(difference), PATCH[difference.ndim - 1])
+        parts = (np.where(np.isnan(difference[:, *box]), np.nan, self.pixels[:, :, *box]) for box in boxes)
         return [replace(self, pixels=np.stack([filled(image) for image in part])) for part in parts]
 
     def parts(self, count: int) -> list["Region"]:

@@ -22,7 +22,7 @@ from dynsamp.denoising.quality import psnr
 from dynsamp.filters.model import FilterModel
 from dynsamp.learning.regions import PATCH, Region, middle
 from dynsamp.learning.risk import estimated_error
-from dynsamp.noise.missing import filled, usable_boxes
+from dynsamp.noise.missing import filled, holes_of, usable_boxes
 
 # %% ../../nbs/source/learning/scores.ipynb #85b47879
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ SCORED = {2: (256, 256), 3: (40, 64, 64)}  # by the number of dimensions
 def estimated_score(model: Model | FilterModel, noisy: Array, name: str, workers: int | None = None) -> Score:
     "The score of an image that has no clean partner. Its patches are the noisy and the denoised image."
     pixels = model.scaled(noisy)
-    box, *_ = usable_boxes(np.isnan(pixels).all(axis=0), PATCH[pixels.ndim - 1]) or [(...,)]
+    box, *_ = usable_boxes(holes_of(pixels), PATCH[pixels.ndim - 1]) or [(slice(None),)]
     part = np.s_[:, *middle(pixels[:, *box].shape[1:], SCORED[pixels.ndim - 1])]
     seen, mended, z = (filled(image[:, *box][part]) for image in (pixels, *more_noise(pixels, probe_generator(0))))
     ruin = seen - mended

@@ -23,7 +23,7 @@ from dynsamp.learning.setup import MEASURED, Setup
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of, too_small
 from dynsamp.noise.missing import as_masked, present
-from dynsamp.noise.outliers import FEW_RUINED
+from dynsamp.noise.outliers import FEW_RUINED, Mask
 
 # %% ../../nbs/source/learning/verdicts.ipynb #be40dbd3
 MOST_EXAMINED = 32
@@ -89,7 +89,7 @@ def judged(fit: Fit, setup: Setup) -> Fit:
 WIDELY = 2.0  # the ratio between the upper and the lower tenth of the pairs' own weights; a round number
 
 
-def disagreement(oracle: Evaluator, weights: Array, is_weight: Array) -> str:
+def disagreement(oracle: Evaluator, weights: Array, is_weight: Mask) -> str:
     "A sentence, if the pairs solved near `weights` would each choose very different ones."
     near = [
         (np.array(at) * is_weight, list(results.values()))

@@ -16,7 +16,7 @@ import numpy as np
 from dynsamp.noise.blocks import FEWEST_SHARE, LOW, Blocks, quiet
 from dynsamp.noise.curve import Curve, fitted_curve
 from dynsamp.noise.estimate import NoiseEstimate
-from dynsamp.noise.missing import filled
+from dynsamp.noise.missing import filled, holes_of
 from dynsamp.noise.outliers import MANY_RUINED, Array, median_of_three, repaired
 from dynsamp.noise.spectrum import HIGH, HIGHEST, MIDDLE, Spectrum, blotches, spectrum_of, without_gratings
 
@@ -168,9 +168,7 @@ def rounding(blocks: Blocks) -> float:
 
 def measured(pixels: Array) -> NoiseEstimate:
     "The noise of an image whose channels come first, and which is not `too_small`. NaN is missing."
-    missing = np.isnan(pixels)
-    missing = missing[~missing.all(axis=tuple(range(1, pixels.ndim)))].any(axis=0)  # in a channel that has any values
-    pixels = filled(pixels)
+    missing, pixels = holes_of(pixels), filled(pixels)
     channels, origin, span = len(pixels), float(pixels.flat[pixels.size // 2]), float(np.ptp(pixels)) or 1.0
     mended, ruined = repaired(((pixels - origin) / span).astype(np.float32))
     darkest, contrast = float(mended.min()), float(np.ptp(mended)) or 1.0

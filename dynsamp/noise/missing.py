@@ -36,6 +36,13 @@ def masked_like(image: Any, result: Array) -> Array:
     return np.ma.MaskedArray(np.where(missing, image.data, result), missing, fill_value=image.fill_value)
 
 
+def holes_of(pixels: Array) -> Mask:
+    "Where an image, whose channels come first, lacks a value in a channel that has any."
+    missing = np.isnan(pixels)
+    in_use = [channel for channel in missing if not channel.all()]
+    return np.asarray(np.any(in_use or missing, axis=0))
+
+
 def present(pixels: Array) -> Array:
     "The values that are not missing, in any shape. One zero stands in if there are none."
     missing = np.isnan(pixels)
