@@ -27,9 +27,7 @@ from ..data.items import digest, spread
 from ..denoising.checks import ConvergenceWarning, number, whole_number
 from ..denoising.grid import Array
 from ..denoising.model import Model
-from ..files.arrays import Npy, Variables
-from ..files.axes import checked_axes, described
-from ..files.parts import Slicing
+from ..files.axes import checked_axes
 from ..files.pixels import checked_layout, real_pixels
 from ..files.reading import NOISY, extension, format_of, open_image
 from ..files.writing import Job, Transform, group_series, list_images, write_file, write_series
@@ -104,17 +102,15 @@ def loaded(options: Namespace) -> Model:
 DARKER = 0.005  # a loss of brightness that is worth a note
 
 
-def job_for(model: Model | Automatic, source: Path, options: Namespace, transform: Transform) -> Job:
-    "What the options ask for one file."
+def job_for(model: Model | Automatic, options: Namespace, transform: Transform) -> Job:
+    "What the options ask for each file."
     names = ("volume", "channel_axis", "overwrite", "variable", "axes", "dtype", "spacing")
     job = Job(transform, **{name: getattr(options, name) for name in names if name in options})
     if isinstance(model, Automatic):
         return job
-    is_bare = issubclass(_format(source) or object, Npy | Variables) and job.axes is None
     identity = digest(getattr(model, "_settings", lambda: model)(), job.volume, job.spacing, job.axes)[:12]
-    order = model.axes if is_bare else model.volume_order
     derivation = f"Denoised by dynsamp, with the {model.prior} model {identity}"
-    return replace(job, order=order, usual_spacing=model.spacing, derivation=derivation)
+    return replace(job, usual_spacing=model.spacing, usual_axes=model.axes, derivation=derivation)
 
 # %% ../../nbs/source/commands/denoise.ipynb #5a4b3bbd
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:
@@ -148,13 +144,10 @@ def denoise_files(model: Model | Automatic, targets: dict[Path, Path], options: 
             sums[:] += [present(as_nan(values)).sum() for values in (image, result)]
         return result
 
-    def tell(name: str, slicing: Slicing) -> None:
-        read_as.append(described(slicing))
-
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
-            job = replace(job_for(model, source, options, transform), tell=tell)
+            job = replace(job_for(model, options, transform), tell=read_as.append)
             notes = write_series(job, targets) if len(targets) > 1 else write_file(job, source, target)
         except USER_ERRORS as error:
             failure = explain(error) if source.name in explain(error) else f"{source}: {explain(error)}"

@@ -7,21 +7,22 @@ __all__ = []
 
 # %% ../../nbs/source/data/alignment.ipynb #60c13997
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
 from dynsamp.files.pixels import Pixels
-from dynsamp.noise.missing import filled
+from dynsamp.noise.missing import filled, present
 from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/alignment.ipynb #b1c33d61
 SURE = 5.0  # standard errors; the best of some thousand shifts reaches about four by chance
 BLOCK, WIDE = 8, 17  # pixels: the side of a block, and of the mean that is taken from an image to leave its detail
-LOOKED_AT = {2: (256, 256), 3: (48, 48, 48)}  # the middle of a large image, by the number of dimensions
+LOOKED_AT = {2: (256, 256), 3: (48, 48, 48)}  # the window in a large image, by the number of dimensions
+PLACES, RICHER = {2: 12, 3: 5}, 4.0  # the most windows tried along an axis, and what one needs to beat the middle
 
 
 def standard_error(terms: Array) -> float:
@@ -46,19 +47,37 @@ def ring_sum(image: Array, hole: int = 3) -> Array:
     return (hole + 4) ** 2 * box_mean(image, hole + 4, "constant") - hole**2 * box_mean(image, hole, "constant")
 
 
-def centre(pixels: Array) -> Array:
-    "The middle of a large image. It is cut evenly, so that it is the middle of a flipped copy too."
+def richest(pixels: Array) -> tuple[slice, ...]:
+    "The window by which to judge a large image: its middle, unless another has far more of the scene."
     lengths = pixels.shape[1:]
     most = LOOKED_AT[len(lengths)]
     if min(lengths) < min(most):  # a thin image can be looked at further
         most = tuple(max(size, int((math.prod(most) / min(lengths)) ** (1 / (len(most) - 1)))) for size in most)
-    cuts = [max(n - size, 0) // 2 for n, size in zip(lengths, most, strict=True)]
-    return pixels[:, *(slice(cut, n - cut) for cut, n in zip(cuts, lengths, strict=True))]
+    sides = np.minimum(lengths, most)
+
+    def window(starts: Iterable[int]) -> tuple[slice, ...]:
+        return (slice(None), *(slice(start, start + side) for start, side in zip(starts, sides, strict=True)))
+
+    def structure(where: tuple[slice, ...]) -> float:
+        "The covariance of neighbours, to which white noise and hot pixels add nothing."
+        lines = pixels[where].swapaxes(-1, 1 + int(np.argmax(sides)))[:, ::2]
+        lines = np.nan_to_num(lines - present(lines).mean())
+        return float(np.sum(lines[..., 1:] * lines[..., :-1]))
+
+    middle = window((lengths - sides) // 2)
+    if np.array_equal(sides, lengths):
+        return middle
+    counts = np.minimum(np.ceil(lengths / sides), PLACES[len(lengths)]).astype(int)
+    starts = (
+        np.linspace(0, n - side, count).astype(int) for n, side, count in zip(lengths, sides, counts, strict=True)
+    )
+    best = max(map(window, product(*starts)), key=structure)
+    return best if structure(best) > RICHER * structure(middle) else middle
 
 
 def without_extremes(plane: Array) -> Array:
     "`plane` with its few most extreme values cut back. Hot pixels lie at one place in both images, however they shift."
-    return plane.clip(*np.quantile(plane, [0.002, 0.998]))
+    return plane.clip(*np.quantile(plane.ravel()[:: 1 + 2 * (plane.size // 2**15)], [0.002, 0.998]))
 
 
 def detail_of(pixels: Array) -> Array:
@@ -75,7 +94,7 @@ def lead(noisy: Array, first: Array, second: Array) -> float:
     change = second - first
     return float(np.sum(noisy * change) / standard_error((noisy - slope * second) * change))
 
-# %% ../../nbs/source/data/alignment.ipynb #436dc40a
+# %% ../../nbs/source/data/alignment.ipynb #23c9cb50
 LEAST_SHIFT = 0.1  # pixels; less is not worth an interpolation
 
 
@@ -83,10 +102,15 @@ def moved(image: Array, offset: Pixels, outside: float = 0.0) -> Array:
     "`image` shifted by `offset` pixels along its axes. A fraction of a pixel is interpolated."
     from scipy.ndimage import shift
 
+    if not offset.any():
+        return image
     whole = np.rint(offset)
     if np.any(offset != whole):
         image = np.asarray(shift(image, (offset - whole).tolist(), order=3, mode="nearest"))
-    return np.asarray(shift(image, whole.tolist(), order=0, cval=outside))
+    result = np.roll(image, whole.astype(int), tuple(range(image.ndim)))
+    for axis, step in enumerate(whole.astype(int)):
+        result.swapaxes(0, axis)[slice(step) if step >= 0 else slice(step, None)] = outside
+    return result
 
 
 def _whole_shift(clean: Array, noisy: Array) -> Pixels:
@@ -94,6 +118,7 @@ def _whole_shift(clean: Array, noisy: Array) -> Pixels:
 
     reach = np.array(clean.shape) // 3
     shape = [next_fast_len(int(n), real=True) for n in clean.shape + reach]
+    clean, noisy = ((image / (np.abs(image).max() or 1)).astype(np.float32) for image in (clean, noisy))
     correlation = irfftn(rfftn(noisy, shape) * rfftn(clean, shape).conj(), shape)
     near = correlation[np.ix_(*(np.arange(-far, far + 1) for far in reach))]
     return np.asarray(np.unravel_index(np.argmax(near), near.shape) - reach, float)
@@ -114,29 +139,52 @@ def _fraction(clean: Array, noisy: Array) -> tuple[Array, float]:
     return (-solved[1:] / solved[0]).clip(-1, 1), float(np.sum(explained**2) / standard_error(residual * explained))
 
 
-def shift_between(clean: Array, noisy: Array) -> Array:
-    "How far the detail `clean` must be moved to lie on `noisy`. It is zero along every axis unless that is sure."
+def shift_between(clean: Array, noisy: Array, least: float = LEAST_SHIFT) -> Array:
+    "How far the detail `clean` must be moved to lie on `noisy`. A fraction counts if it is sure and at `least` this."
     offset = _whole_shift(clean, noisy)
     if offset.any() and lead(noisy, clean, moved(clean, offset)) < SURE:
         offset = np.zeros(clean.ndim)
-    fraction, certainty = _fraction(moved(clean, offset) if offset.any() else clean, noisy)
-    if certainty < SURE or np.abs(fraction).max() < LEAST_SHIFT:
+    fraction, certainty = _fraction(moved(clean, offset), noisy)
+    if certainty < SURE or np.abs(fraction).max() < least:
         return offset
-    for _ in range(3):
-        offset = offset + fraction
+    offset = offset + fraction
+    for _ in range(2):
         fraction, _ = _fraction(moved(clean, offset), noisy)
+        offset = offset + fraction
+        if np.abs(fraction).max() < LEAST_SHIFT:
+            break
     return np.where(np.abs(offset - np.rint(offset)) < LEAST_SHIFT, np.rint(offset), offset)
+
+# %% ../../nbs/source/data/alignment.ipynb #0590c697
+MOST_CHANNELS = 8  # with more, they all share one shift
+OWN_SHIFT = 0.4  # pixels, the least by which one may differ from it
+
+
+def channel_shifts(clean: Array, noisy: Array, shared: Array) -> list[Array]:
+    "The shift of each channel, given the `shared` one of their mean."
+    if not 1 < len(clean) <= MOST_CHANNELS:
+        return [shared] * len(clean)
+    shifts = []
+    for pair in zip(clean, noisy, strict=True):
+        ours, theirs = (detail_of(channel[None]) for channel in pair)
+        own = shift_between(ours, theirs, OWN_SHIFT)
+        differs = np.abs(own - shared).max() > OWN_SHIFT
+        shifts.append(own if differs and lead(theirs, moved(ours, shared), moved(ours, own)) > SURE else shared)
+    return shifts
 
 # %% ../../nbs/source/data/alignment.ipynb #eb038487
 def turns(shape: tuple[int, ...]) -> Iterator[tuple[str, Callable[[Array], Array]]]:
-    "The flips and quarter turns that keep this shape, and their names."
+    "The flips and quarter turns that keep this spatial shape, and their names. They leave the channels first."
     names = {(0,): "upside down", (1,): "mirrored left to right", (0, 1): "turned by 180°"} if len(shape) == 2 else {}
     for count in range(1, len(shape) + 1):
         for axes in combinations(range(len(shape)), count):
             listed = " and ".join(map(str, axes))
-            yield names.get(axes, f"flipped along axis {listed}"), partial(np.flip, axis=axes)
-    for axes in combinations(range(len(shape)), 2):
-        if shape[axes[0]] == shape[axes[1]]:
+            yield (
+                names.get(axes, f"flipped along axis {listed}"),
+                partial(np.flip, axis=tuple(axis + 1 for axis in axes)),
+            )
+    for axes in combinations(range(1, len(shape) + 1), 2):
+        if shape[axes[0] - 1] == shape[axes[1] - 1]:
             yield "transposed", partial(np.swapaxes, axis1=axes[0], axis2=axes[1])
             yield "transposed and turned by 180°", partial(_antitransposed, axes=axes)
             for quarters in (1, 3):

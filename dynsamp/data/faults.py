@@ -7,16 +7,18 @@ __all__ = []
 
 # %% ../../nbs/source/data/faults.ipynb #653e9eb8
 from collections.abc import Callable, Iterable
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
 from dynsamp.data.alignment import (
     SURE,
-    centre,
+    channel_shifts,
     detail_of,
     lead,
     moved,
+    richest,
     ring_sum,
     shift_between,
     standard_error,
@@ -30,7 +32,8 @@ from dynsamp.noise.outliers import Array
 LEAST_SLOPE = 0.6  # as a share of what is expected
 LEAST_EXPLAINED = 0.35  # of the noisy image's structure
 # A shift is named from the first length on, and from the second if it makes up this share of the pair's difference.
-LONG_SHIFT, SHORT_SHIFT, SHIFT_SHARE = 0.9, 0.2, 0.5
+LONG_SHIFT, SHORT_SHIFT, SHIFT_SHARE = 0.9, 0.25, 0.5
+WARP = 1.5  # pixels between the shifts of two quarters
 
 
 def _slope(clean: Array, noisy: Array) -> tuple[float, float]:
@@ -59,7 +62,7 @@ def _unrelated(clean: Array, noisy: Array, expected: float | None) -> bool:
 class Fault(NamedTuple):
     "A kind of fault, and its size in words."
 
-    kind: str  # "numbering", "turned", "content", "shift", "channels" or "scales"
+    kind: str  # "numbering", "turned", "content", "warped", "shift", "channels" or "scales"
     size: str
 
 
@@ -69,9 +72,10 @@ Neighbours = Callable[[], Iterable[tuple[str, Array]]]  # reads the clean images
 def _shift_in_words(offset: Array) -> str:
     if len(offset) == 3:
         return f"by ({', '.join(f'{step + 0:.2g}' for step in offset)}) voxels"
+    length = f"{np.linalg.norm(offset):.2g}"
     ways = ("down", "up"), ("right", "left")
     steps = [f"{abs(step):.2g} {way[int(step < 0)]}" for step, way in zip(offset, ways, strict=True) if step]
-    return f"by {np.linalg.norm(offset):.2g} pixels ({' and '.join(steps)})"
+    return f"by {length} {'pixel' if length == '1' else 'pixels'} ({' and '.join(steps)})"
 
 
 def _scales(clean: Array, noisy: Array) -> Fault | None:
@@ -96,42 +100,72 @@ def _is_plainly_sound(clean: Array, noisy: Array) -> bool:
     )
 
 
+def _fit(clean: Array, noisy: Array) -> float:
+    "The correlation of two details."
+    return float(np.sum(noisy * clean) / (np.sqrt(np.sum(clean**2) * np.sum(noisy**2)) or 1))
+
+
+def _shift(clean: Array, noisy: Array, offset: Array, where: str = "") -> Fault | None:
+    "The fault, if this shift between two details is worth naming."
+    length = np.linalg.norm(offset)
+    if length < SHORT_SHIFT:
+        return None
+    matters = 1 - _fit(moved(clean, offset), noisy) ** 2 < (1 - SHIFT_SHARE) * (1 - _fit(clean, noisy) ** 2)
+    return Fault("shift", _shift_in_words(offset) + where) if length >= LONG_SHIFT or matters else None
+
+
+def _warp(clean: Array, noisy: Array) -> Fault | None:
+    "The fault, if the quarters of two details are shifted in different ways."
+    halves = [(slice(n // 2), slice(n // 2, n)) if n >= 32 else (slice(n),) for n in clean.shape]
+    sure = []
+    for ours, theirs in ((clean[quarter], noisy[quarter]) for quarter in product(*halves)):
+        offset = shift_between(ours, theirs, 0.5)
+        if np.abs(offset).max() > 0.5 and lead(theirs, ours, moved(ours, np.rint(offset))) > SURE:
+            sure.append(offset)
+    spread = max((np.linalg.norm(first - second) for first, second in combinations(sure, 2)), default=0)
+    return Fault("warped", f"whose quarters are shifted up to {spread:.2g} pixels apart") if spread > WARP else None
+
+
 def faults_of(clean: Array, noisy: Array, neighbours: Neighbours = tuple) -> list[Fault]:
-    "The faults of a pair whose channels come first, judged on its middle."
-    shape, clean, noisy = clean.shape, centre(clean), centre(noisy)
+    "The faults of a pair whose channels come first, judged in one window."
+    whole, window = clean, richest(clean)
+    clean, noisy = clean[window], noisy[window]
     if all(map(_is_plainly_sound, clean, noisy)):
         return []
     if sorted(clean.shape[1:])[-2] < 12:
         return list(filter(None, [_scales(clean, noisy)]))
     ours, theirs = detail_of(clean), detail_of(noisy)
-    intact = 1 - np.mean((noisy == np.fmin.reduce(noisy, None)) | (noisy == np.fmax.reduce(noisy, None)) | (noisy == 0))
-
-    def fit(detail: Array) -> float:
-        return float(np.sum(theirs * detail) / (np.sqrt(np.sum(detail**2) * np.sum(theirs**2)) or 1))
-
-    # Find what the noisy image follows best: the clean one shifted, turned, or a neighbour of it.
-    offset = shift_between(ours, theirs)
-    best, fault = moved(ours, offset) if offset.any() else ours, None
-    rivals = [(Fault("turned", name), turn(ours)) for name, turn in turns(ours.shape)]
+    offset = shift_between(ours, theirs, SHORT_SHIFT)
+    best = moved(ours, offset)
+    # If the detail falls short, see whether the clean image fits better turned, or one of its neighbours does.
     slope = np.sum(theirs * ours) / (np.sum(ours**2) or 1)
-    if abs(slope - 1) > 0.02 + 2 * standard_error((theirs - slope * ours) * ours) / (np.sum(ours**2) or 1):
-        others = ((name, detail_of(centre(other))) for name, other in neighbours() if other.shape == shape)
-        rivals += [(Fault("numbering", name), other * np.std(ours) / (np.std(other) or 1)) for name, other in others]
-    candidate, rival = max(rivals, key=lambda entry: fit(entry[1]))
-    if -fit(ours) > max(fit(best), fit(rival)):  # inverted, which is a matter of the gain
-        offset, best, theirs = 0 * offset, ours, -theirs
-    elif fit(rival) > fit(best) and lead(theirs, ours, rival) > SURE:
-        best, fault = rival, candidate
-    # See whether even that is the same scene, and on the same scale.
-    unrelated = Fault("content", f"a correlation of {fit(ours):.2f} between their details")
-    if fault:
-        return [unrelated if _unrelated(best, theirs, None) else fault]
-    if offset.any():
-        clean = np.array([moved(channel, np.rint(offset), np.nan) for channel in clean])
+    in_doubt = abs(slope - 1) > 0.02 + 2 * standard_error((theirs - slope * ours) * ours) / (np.sum(ours**2) or 1)
+    rivals = [
+        (Fault("turned", name), turn(ours[None])[0] if whole.shape == clean.shape else detail_of(turn(whole)[window]))
+        for name, turn in turns(whole.shape[1:])
+    ]
+    for name, other in neighbours() if in_doubt else ():
+        if other.shape == whole.shape:
+            rivals.append((Fault("numbering", name), detail_of(other[window])))
+    fault, rival = max(rivals, key=lambda entry: _fit(entry[1], theirs))
+    rival = rival * np.std(ours) / (np.std(rival) or 1)
+    unrelated = Fault("content", f"a correlation of {_fit(ours, theirs):.2f} between their details")
+    if -_fit(ours, theirs) > max(_fit(best, theirs), _fit(rival, theirs)):  # inverted, which is a matter of the gain
+        return list(filter(None, [unrelated if _unrelated(ours, -theirs, None) else _scales(clean, noisy)]))
+    if _fit(rival, theirs) > _fit(best, theirs) and lead(theirs, ours, rival) > SURE:
+        return [unrelated if _unrelated(rival, theirs, None) else fault]
+    # Align the channels, and see whether they are the same scene on the same scale.
+    shift, shifts = _shift(ours, theirs, offset), channel_shifts(clean, noisy, offset)
+    for k in sorted(range(len(shifts)), key=lambda k: np.linalg.norm(shifts[k])):
+        if shifts[k] is not offset:
+            shift = _shift(detail_of(clean[[k]]), detail_of(noisy[[k]]), shifts[k], f" in channel {k}") or shift
+    clean = np.array([moved(channel, np.rint(own), np.nan) for channel, own in zip(clean, shifts, strict=True)])
     scales = _scales(clean, noisy)
-    if _unrelated(best, theirs, None if scales else intact):
+    if (scales or shift) and _unrelated(best, theirs, None):
         return [unrelated]
-    is_long = np.linalg.norm(offset) >= LONG_SHIFT
-    matters = np.linalg.norm(offset) >= SHORT_SHIFT and 1 - fit(best) ** 2 < (1 - SHIFT_SHARE) * (1 - fit(ours) ** 2)
-    shift = Fault("shift", _shift_in_words(offset)) if is_long or matters else None
+    if in_doubt and (warp := _warp(best, theirs)):
+        return [warp]
+    intact = 1 - np.mean((noisy == np.fmin.reduce(noisy, None)) | (noisy == np.fmax.reduce(noisy, None)) | (noisy == 0))
+    if not (scales or shift) and _unrelated(best, theirs, intact):
+        return [unrelated]
     return list(filter(None, [shift, scales]))

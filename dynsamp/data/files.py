@@ -174,9 +174,11 @@ class FileImages(Images):
 
     def fingerprint(self) -> str:
         stamps = [[(path.name, *rest) for path, *rest in _stamp(entry.paths)] for entry in self.entries]
-        return digest(
-            stamps, [(entry.variable, with_depth(entry.slicing.part.axes)) for entry in self.entries], self.starts
-        )
+        parts = [entry.slicing.part for entry in self.entries]
+        axes = [
+            with_depth(part.axes) if part.declared else part.axes for part in parts
+        ]  # as stored checkpoints have them
+        return digest(stamps, list(zip([entry.variable for entry in self.entries], axes, strict=True)), self.starts)
 
 # %% ../../nbs/source/data/files.ipynb #33ad454b
 def _channel_axis(entries: Sequence[_Entry], asked: int | None) -> int | None:
@@ -184,7 +186,7 @@ def _channel_axis(entries: Sequence[_Entry], asked: int | None) -> int | None:
     colour = [entry for entry in entries if entry.slicing.channel_axis is not None]
     if grey and colour:
         raise ValueError(
-            f"{grey[0]} is grey but {colour[0].name} is in colour: convert one kind, or learn on each apart"
+            f"{grey[0]} is grey but {colour[0].name} is in colour or a mosaic: convert one kind, or learn on each apart"
         )
     if asked is not None and any("C" not in entry.slicing.part.axes for entry in entries) and grey:
         raise ValueError(f"{grey[0]} has no channels: leave channel_axis out")

@@ -16,6 +16,7 @@ from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/levels.ipynb #d732fa4b
 BANDS, FEWEST = 6, 24  # and the pixels that a band needs
+MOST_FLOOR = 64  # variances: what the sum of squares of sixteen coils gives
 # A difference counts if it is more than all three of these. They were set on simulated pairs and real training images.
 NOISE_SHARE = 0.15  # of the noise level
 SPAN_SHARE, LEAST_SHARE = 0.04, 0.015  # of the span of the clean image; the second if that is more than the noise
@@ -37,11 +38,17 @@ def levels_differ(clean: Array, noisy: Array) -> bool:
     present = ~np.isnan(difference)
     if present.sum() < 64:
         return False
+    span = float(np.ptp(np.quantile(clean[present], [0.002, 0.998])))
+    if np.mean(box_mean(np.where(present, difference, 0), WIDE) ** 2) < (LEAST_SHARE * span / 4) ** 2:
+        return False  # far too little to count, which is quick to see
     guide = _around(clean, present, 3)
     darkest, brightest = np.quantile(guide[present], [0.002, 0.998])
     bands = np.digitize(guide, np.linspace(darkest, brightest, BANDS + 1)[1:-1])
     extreme = _at_extremes(noisy)
-    could_be_magnitudes = np.nanmin(noisy) >= 0 and np.mean(noisy == 0) < 0.005
+    could_be_magnitudes = (
+        np.nanmin(noisy) >= 0 and np.mean((noisy == 0) & (box_mean(1.0 * (noisy == 0), 3) < 0.3)) < 0.005
+    )
+    floor = 0.0  # of the squared magnitudes
     rest = np.where(present, difference, difference[present].mean())
     rest = np.where(present, rest - box_mean(rest, WIDE), 0)
     inflation = min(standard_error(rest) / math.sqrt(np.sum(rest**2) or 1), BLOCK)  # of an error, by correlated noise
@@ -53,7 +60,11 @@ def levels_differ(clean: Array, noisy: Array) -> bool:
         d, ordinary = difference[inside], difference[inside & ~extreme]
         summaries = [d.mean(), np.median(d), *([ordinary.mean()] if ordinary.size else [])]
         if could_be_magnitudes:
-            summaries.append(d.mean() - min(2 * d.std(), d.var() / max(clean[inside].mean(), 1e-300)))
+            u, f = np.abs(clean[inside & ~extreme]), noisy[inside & ~extreme]
+            if band == 0 and u.size and u.mean() < 3 * ordinary.std():
+                floor = min(np.mean(f**2 - u**2), MOST_FLOOR * ordinary.var())
+            if u.size:
+                summaries.append(np.mean(f - np.sqrt(u**2 + max(floor, 2 * ordinary.var()))))
         excesses.append(max(min(summaries), -max(summaries), 0))
         own = standard_error(np.where(inside, difference - d.mean(), 0)) / count if np.ptp(d) else 0.0
         errors.append(max(own, inflation * d.std() / math.sqrt(count)))
@@ -61,7 +72,6 @@ def levels_differ(clean: Array, noisy: Array) -> bool:
     if not any(excesses):
         return False
     excess, error, level = np.array(excesses), np.array(errors), math.sqrt(np.mean(np.square(deviations)))
-    span = float(np.ptp(np.quantile(clean[present], [0.002, 0.998])))
     least = max(NOISE_SHARE * level, np.clip(level, LEAST_SHARE * span, SPAN_SHARE * span))
     certainty = np.linalg.norm(excess / np.maximum(error, 1e-6 * excess.max()))
     return bool(certainty > SURE + 1 and np.mean(np.maximum(excess - error, 0) ** 2) > least**2)

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/source/data/matched.ipynb #743d01d6
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.data.alignment import centre, detail_of, moved, shift_between
+from dynsamp.data.alignment import channel_shifts, detail_of, moved, richest, shift_between
 from dynsamp.data.items import Images, check_shape, digest
 from dynsamp.data.levels import line_between
 from dynsamp.files.pixels import Spacing, masked, real_pixels
@@ -21,19 +22,33 @@ from dynsamp.noise.missing import as_nan, filled
 from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/matched.ipynb #84421915
+MOST_PIXELS = 2**19  # to which a line is fitted
+
+
 def channels_first(image: Any, channel_axis: int | None) -> Array:
     "A checked image as floats with its channels first, and NaN where it is masked."
     return as_nan(image[None] if channel_axis is None else np.moveaxis(image, channel_axis, 0))
 
 
+def shifted(channel: Array, offset: Array) -> Array:
+    "One channel moved by `offset`, with NaN where it was missing or lay outside."
+    if not offset.any():
+        return channel
+    holes = moved(1.0 * np.isnan(channel), np.rint(offset), 1) > 0
+    return np.where(holes, np.nan, moved(filled(channel[None])[0], offset))
+
+
 def brought_to(clean: Array, noisy: Array) -> Array:
     "`clean` at the position of `noisy`, with each channel at its gain and offset. The channels come first."
-    ours, theirs = detail_of(centre(clean)), detail_of(centre(noisy))
-    offset = shift_between(ours, theirs)
-    if offset.any() and np.sum(theirs * moved(ours, offset)) > -np.sum(theirs * ours):  # or else it is inverted
-        holes = np.array([moved(1.0 * np.isnan(channel), np.rint(offset), 1) for channel in clean]) > 0
-        clean = np.where(holes, np.nan, [moved(channel, offset) for channel in filled(clean)])
-    lines = map(line_between, clean, noisy)
+    window = richest(clean)
+    ours, theirs = detail_of(clean[window]), detail_of(noisy[window])
+    shared = shift_between(ours, theirs)
+    if np.sum(theirs * moved(ours, shared)) > -np.sum(theirs * ours):  # or else it is inverted
+        shifts = channel_shifts(clean[window], noisy[window], shared)
+        clean = np.array([shifted(channel, offset) for channel, offset in zip(clean, shifts, strict=True)])
+    step = math.ceil((clean[0].size / MOST_PIXELS) ** (1 / (clean.ndim - 1)))
+    some = np.s_[:, *[slice(None, None, step)] * (clean.ndim - 1)]
+    lines = map(line_between, clean[some], noisy[some])
     return np.array([gain * channel + level for channel, (gain, level) in zip(clean, lines, strict=True)])
 
 

@@ -240,8 +240,9 @@ class Pairs:
 
     @property
     def axes(self) -> str | None:
-        "The order of Z, Y and X in each pair, if the pairs are volumes from files."
-        return next((side.order for side in self._files() if len(side.order or "") == 3), None)
+        "The order of Z, Y and X in each pair, if the pairs are volumes from files that name their axes."
+        named = (side for side in self._files()[:1] if side.entries[0].slicing.part.declared)
+        return next((side.order for side in named if len(side.order or "") == 3), None)
 
     def faults(self, k: int) -> list[Fault]:
         "What is wrong with pair `k`: a shift, a flip, a gain or offset, or other content."

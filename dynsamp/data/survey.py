@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 
+from .alignment import box_mean
 from .faults import Fault, faults_of
 from .levels import levels_differ
 from .matched import channels_first
@@ -36,16 +37,22 @@ def black_and_white(pixels: Pixels) -> tuple[float, float]:
 
 # %% ../../nbs/source/data/survey.ipynb #f9d7c655
 def ordinary_values(pixels: Pixels) -> Pixels:
-    "A fixed sample of at most 65,536 of the present values, with the least and the greatest that are not outliers."
+    "A fixed sample of at most 65,536 of the present values, and then the least and the greatest, without hot pixels."
+
+    def thinned(flat: Pixels) -> Pixels:
+        return flat if flat.size <= 2**16 else flat[np.random.default_rng(0).integers(flat.size, size=2**16)]
+
     flat = np.ma.compressed(pixels)
     if flat.size == 0:
         return flat
-    sample = flat if flat.size <= 2**16 else flat[np.random.default_rng(0).integers(flat.size, size=2**16)]
+    sample = np.sort(thinned(flat))
     rank = min(max(4, sample.size // 500), sample.size // 2)
-    low, high = np.sort(sample)[[rank, -1 - rank]].astype(float)
-    if low < high and flat.size > 100:
-        flat, sample = (values[np.abs(values - (low + high) / 2) <= 2.5 * (high - low)] for values in (flat, sample))
-    return np.concatenate([sample, [flat.min(), flat.max()]])
+    middle, span = (float(sample[rank]) + float(sample[-1 - rank])) / 2, float(sample[-1 - rank]) - float(sample[rank])
+    if span > 0 and flat.size > 100 and max(float(flat.max()) - middle, middle - float(flat.min())) > 2.5 * span:
+        far = np.abs(np.ma.filled(pixels, sample[rank]) - np.float64(middle)) > 2.5 * span
+        hot = far & (9 * box_mean(far.astype(np.float32), 3, "constant") < 2.5)
+        flat = np.asarray(pixels)[~hot & ~np.ma.getmaskarray(pixels)]
+    return np.concatenate([thinned(flat), [flat.min(), flat.max()]])
 
 # %% ../../nbs/source/data/survey.ipynb #36a2916e
 def scales_differ(clean: Array, noisy: Array) -> bool:
@@ -69,7 +76,7 @@ class Survey:
     low: float  # the least intensity seen, clean or noisy, outliers apart
     high: float  # the greatest
     indices: tuple[int, ...]  # the pairs that were read
-    faulty: tuple[int, ...] = ()  # those of them that are shifted, turned, unrelated or on two scales
+    faulty: tuple[int, ...] = ()  # those of them that have a fault
 
 
 class DataWarning(UserWarning):
@@ -82,6 +89,7 @@ ADVICE = {  # for each kind of fault
     "turned": "lie differently in {where}, where the noisy image is {size}: bring them to one orientation",
     "content": "seem unrelated in {where}, with {size}: check that they show the same scene, the same way up",
     "shift": "are shifted in {where}, where the noisy image has moved {size}: " + MATCH,
+    "warped": "are rotated or stretched against each other in {where}, {size}: register them first",
     "channels": "have their channels {size}, in {where}: put them in one order",
     "scales": "seem to be on different intensity scales in {where}, where the noisy image has {size}: " + MATCH,
     "identical": "are identical in {where}: pass the noisy images too, or simulate them with add_noise",

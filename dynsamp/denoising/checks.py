@@ -65,7 +65,7 @@ def real_pixels(image: Any, name: str) -> Array:
     is_masked = np.ma.isMaskedArray(image)
     if count := pixels.size - np.count_nonzero(np.isfinite(pixels) | (is_masked and np.ma.getmask(image))):
         raise ValueError(
-            f"{name} holds {count} NaN or infinite values: replace them, or mask them with np.ma.masked_invalid"
+            f"{name} holds {count} NaN or infinite values: replace them, or in Python use np.ma.masked_invalid"
         )
     return as_nan(image if is_masked else pixels)
 

@@ -32,7 +32,8 @@ def checked_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None
 
 # %% ../../nbs/source/denoising/denoiser.ipynb #58204205
 FOREIGN_NOISE = 2.0  # the factor in the noise level, either way, beyond which a model that does not follow it warns
-FEW_PIXELS = 1000  # with fewer, the estimate of the level is too rough to warn by
+FOREIGN_CHANNEL = 3.0  # likewise for one of several unequal channels
+FEW_PIXELS = 1600  # with fewer, the estimate of the level is too rough to warn by
 
 RUINED = (
     "there seem to be hot pixels or salt and pepper, which this model does not remove: "
@@ -64,16 +65,6 @@ class Denoiser:
         return image[0] if self.channel_axis is None else np.moveaxis(image, 0, self.channel_axis)
 
     @property
-    def volume_order(self) -> str | None:
-        "The order in which the model takes a volume's axes. Without `axes`, the one unlike step is taken for Z."
-        if self.axes or not self.spacing or len(self.spacing) != 3:
-            return self.axes
-        first, middle, last = np.log(self.spacing)
-        if np.isclose(abs(first - middle), abs(last - middle), rtol=0, atol=0.01):
-            return None
-        return "YXZ" if abs(first - middle) < abs(last - middle) else "ZYX"
-
-    @property
     def darkens(self) -> bool:
         "Whether the results are darker than the noisy images, on average."
         return False
@@ -84,6 +75,27 @@ class Denoiser:
         if self.usual_noise is None or too_small(pixels.shape[1:]):
             return None
         return noise_of(pixels).effective_level * self.data_range / self.usual_noise
+
+    def _channel_ratios(self, image: Array) -> list[float | None]:
+        "`noise_ratio` for each channel alone, where `channel_scales` had brought them all to the usual level."
+        pixels = self.scaled(image)
+        if self.usual_noise is None or too_small(pixels.shape[1:]):
+            return [None] * len(pixels)
+        return [noise_of(channel[None]).effective_level * self.data_range / self.usual_noise for channel in pixels]
+
+    def _unlike_its_channels(self, image: Array, ratio: float) -> str:
+        "What is wrong with one channel's noise, if anything. `ratio` is that of the whole image."
+        if not self.channel_scales or (self.follow_noise and getattr(self, "channel_factors", None)):
+            return ""
+        for channel, (own, pixels) in enumerate(zip(self._channel_ratios(image), self.scaled(image), strict=True)):
+            excess = (own or 0) / (ratio if self.follow_noise else 1)
+            most = FOREIGN_CHANNEL**2 if noise_of(pixels[None]).doubtful else FOREIGN_CHANNEL
+            if own and not 1 / FOREIGN_CHANNEL <= excess <= most:
+                return (
+                    f"the image's noise level in channel {channel} is {excess:.2g} times what the model expects: "
+                    "check the order of the channels, or learn a model on images like this"
+                )
+        return ""
 
     def _is_noiseless(self, image: Array) -> bool:
         "Whether a model that follows the noise finds none in this image. Warns of that, or if it cannot tell."
@@ -189,6 +201,8 @@ class Denoiser:
         ruined = noise.ruined > MANY_RUINED
         if ruined and not self._removes_ruined:
             return RUINED
+        if ratio and pixels[0].size >= FEW_PIXELS and (message := self._unlike_its_channels(item, ratio)):
+            return message
         least = 0 if ruined else 1 / FOREIGN_NOISE  # among ruined pixels, faint noise may go undetected
         unsure = (noise.doubtful and not 0 < ratio < 1) or pixels[0].size < FEW_PIXELS  # texture can only raise it
         if self.follow_noise or unsure or least <= ratio <= FOREIGN_NOISE:

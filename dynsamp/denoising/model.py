@@ -247,18 +247,16 @@ class Model(Denoiser):
 
     def _parts(self, image: Array) -> Iterator[tuple["Model", Array, Any]]:
         "The model for each problem of one image, the factors on its weights, and where it lies: one, or each channel."
-        model, factors = self._followed(image)
         if not (self.channel_factors and self.channel_scales):
-            yield model, factors, ...
+            yield *self._followed(image), ...
             return
-        self._divisors(self._channels_first(image))  # which checks the number of channels
-        grey = replace(model, channel_axis=None, channel_scales=None, channel_factors=None)
         is_weight = np.isin(list(self.weights), [kind.name for kind in self.kinds])
+        ratios = self._channel_ratios(image) if self.follow_noise else [None] * len(self.scaled(image))
         for channel, (scale, factor) in enumerate(zip(self.channel_scales, self.channel_factors, strict=True)):
-            own = np.where(is_weight, factor, 1.0)
-            weights = {name: weight * share for (name, weight), share in zip(grey.weights.items(), own, strict=True)}
+            own = np.where(is_weight, factor, 1.0) * self._factors(image, ratios[channel])
+            layout: dict[str, Any] = {"channel_axis": None, "channel_scales": None, "channel_factors": None}
             where = (slice(None),) * ((self.channel_axis or 0) % image.ndim) + (channel,)
-            yield replace(grey, weights=weights, data_range=scale * self.data_range), factors * own, where
+            yield replace(self._times(own), data_range=scale * self.data_range, **layout), own, where
 
     def _derivatives(
         self, clean: Array, noisy: Array, accuracy: float, hessian: bool, threads: int, solver: str
@@ -296,16 +294,22 @@ class Model(Denoiser):
 
     def _followed(self, image: Array) -> tuple["Model", Array]:
         "The model with its weights scaled to one image, and the factors. Without a level to follow they are one."
-        noise = self.noise_ratio(image) if self.follow_noise else None
-        if not noise:
+        if not self.follow_noise:
             return self, np.ones(len(self.weights))
+        factors = self._factors(image, self.noise_ratio(image))
+        return self._times(factors), factors
+
+    def _factors(self, image: Array, noise: float | None) -> Array:
+        if not noise:
+            return np.ones(len(self.weights))
         brightness = brightness_of(image) / self.usual_brightness if self.usual_brightness else 1.0
         defaults = {kind.name: POWERS["gaussian"] for kind in self.kinds}
-        powers = [(defaults | POWERS).get(name, (0, 0)) for name in self.weights]
-        factors = np.array([noise**first * (brightness or 1.0) ** second for first, second in powers])
-        factors = factors.clip(1e-12, 1e12)
-        weights = {name: weight * factor for (name, weight), factor in zip(self.weights.items(), factors, strict=True)}
-        return replace(self, weights=weights), factors
+        powers = np.array([(defaults | POWERS).get(name, (0, 0)) for name in self.weights])
+        noise, brightness = np.clip([noise, brightness or 1.0], 1e-9, 1e9).tolist()
+        return np.array([noise**first * brightness**second for first, second in powers.tolist()])
+
+    def _times(self, factors: Array) -> "Model":
+        return replace(self, weights=dict(zip(self.weights, factors * list(self.weights.values()), strict=True)))
 
     def _denoised(self, image: Array, tol: float, threads: int, warm_start: bool) -> Array:
         if self._is_stack(image):

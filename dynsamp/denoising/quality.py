@@ -18,5 +18,7 @@ from ..noise.missing import present
 def psnr(clean: ArrayLike, image: ArrayLike, data_range: float = 1.0) -> float:
     "10·log10(data_range² / mean squared error), in decibels. Masked pixels are left out."
     first, second = real_pair(clean, image, "image")
+    if np.isnan(first - second).all():
+        raise ValueError("every pixel is masked in clean or in image, so there is nothing to compare")
     error = float(np.mean((present(first - second) / number(data_range, "data_range")) ** 2))
     return -10 * math.log10(error) if error else math.inf

@@ -60,6 +60,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
 @contextmanager
 def copying(path: Path, kind: str) -> Iterator[None]:
     "Likewise while a file like this one is written, when a library may trip over its metadata."
+    token = _reading.set(True)
     try:
         yield
     except (BadFile, ImportError, MemoryError, OSError):
@@ -69,6 +70,8 @@ def copying(path: Path, kind: str) -> Iterator[None]:
         raise BadFile(
             f"{path} cannot be written back as {kind} ({reason}): give -o a name that ends in .npy"
         ) from error
+    finally:
+        _reading.reset(token)
 
 # %% ../../nbs/source/files/format.ipynb #cb3d73e6
 MAX_PIXELS = 100_000_000

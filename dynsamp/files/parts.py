@@ -86,6 +86,9 @@ def is_plain(part: Part) -> bool:
     neighbours = [part.shape[k : k + 2] for k in range(len(part.shape) - 1) if part.axes[k : k + 2] != "YX"]
     if any(min(sides) > long for sides in neighbours):
         return False
+    squarer = [sides for sides in neighbours if 2 * max(sides) / min(sides) <= long / short]
+    if long >= ELONGATED * short and any(math.prod(sides) > short * long for sides in squarer):
+        return False
     has_square = any(first == second >= SMALL for first, second in neighbours)
     return not (has_square and short != long and (long >= ELONGATED * short or not part.guessed))
 
@@ -95,7 +98,12 @@ def _check_plain(part: Part, name: str, volume: bool) -> None:
         return
     in_colour = looks_like_colour(part.shape[-3:]) if part.axes.endswith("X") else part.shape[2:3] == (3,)
     if not is_plain(part) or (in_colour and not (volume or part.guessed or "C" in part.axes)):
-        example = "YXC" if len(part.shape) == 3 else "TYXC".rjust(len(part.shape), "T")
+        before = int(np.argmax(np.multiply(part.shape[:-1], part.shape[1:])))  # the largest plane
+        example = ("T" * before + "YX").ljust(len(part.shape), "T")
+        if example.endswith("T") and part.shape[-1] <= NARROW:
+            example = example[:-1] + "C"
+        elif volume or len(part.shape) == 3:
+            example = with_depth(example)
         colour = "" if part.guessed else ", or set channel_axis (--channel-axis)"
         raise ValueError(
             f"{name} has shape {part.shape}, which is not plainly {part.axes}, and does not say what its axes mean: "

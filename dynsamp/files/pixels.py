@@ -40,7 +40,7 @@ def real_pixels(image: Any, name: str) -> Pixels:
     missing = np.ma.getmask(image) if np.ma.isMaskedArray(image) else np.ma.nomask
     if pixels.dtype.kind == "f" and (bad := pixels.size - np.count_nonzero(np.isfinite(pixels) | missing)):
         raise ValueError(
-            f"{name} holds {bad} NaN or infinite values: replace them, or mask them with np.ma.masked_invalid"
+            f"{name} holds {bad} NaN or infinite values: replace them, or in Python use np.ma.masked_invalid"
         )
     return masked(pixels, missing)
 

@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/source/files/tiff.ipynb #71991960
+import re
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
@@ -38,7 +39,16 @@ def _check_whole(tiff: Any) -> None:
 
 def _without_copies(tiff: Any) -> list[Any]:
     levels = [level for series in tiff.series for level in (series.levels if series.kind == "generic" else [series])]
-    return [series for series in levels if not series.keyframe.is_reduced] or levels[:1]
+    return [series for series in levels if not (series.keyframe.is_reduced or series.keyframe.is_mask)] or levels[:1]
+
+
+def _mask_page(tiff: Any, image: Any) -> int | None:
+    "The number of the page in which a GeoTIFF marks where its one image has data."
+    if len(image.pages) > 1 or image.keyframe.is_mask:
+        return None
+    pages = (page.aspage() for page in tiff.pages[:16])
+    plane = (image.keyframe.imagelength, image.keyframe.imagewidth)
+    return next((page.index for page in pages if page.is_mask and page.shape == plane), None)
 
 
 def _were_appended(series: Sequence[Any]) -> bool:
@@ -157,10 +167,11 @@ class Tiff(ImageFile):
             first = images[0].keyframe
             self.white_is_zero = first.tags.valueof(262) == 0
             self.line = imagej_line(imagej) if first.dtype.kind in "iu" and first.samplesperpixel == 1 else None
+            self.mask = _mask_page(tiff, images[0])
             self.markers = [_no_data(one.keyframe) for one in images]
             self.blocks = [(one.dataoffset, one.dtype.newbyteorder(tiff.byteorder)) for one in images]
             self.pages = [page_numbers(one) for one in images]
-            self.plain = [_palette(one) is None and _orientation(one)[0] == 1 for one in images]
+            self.plain = [_palette(one) is None and _orientation(one)[0] == 1 and self.mask is None for one in images]
             voxels = [image.voxel for image in self.ome] or [imagej_voxel(imagej, first.resolution)] * len(images)
             parts = [_part(series, voxel, self.path) for series, voxel in zip(images, voxels, strict=True)]
         changes: dict[str, Any] = {}
@@ -174,14 +185,25 @@ class Tiff(ImageFile):
 
     def _real(self, stored: Pixels, part: int) -> Pixels:
         "Stored values in real units, with the missing ones masked."
-        missing = self.markers[part] is not None and stored == self.markers[part]
+        marker = self.markers[part]
+        missing = marker is not None and stored == marker
+        if marker is not None and abs(marker) > 1e38 and not np.any(missing):
+            # The end of a type's range, which some programs print with few digits
+            missing = np.isclose(stored, np.float64(marker), rtol=1e-5, atol=0)
         return masked(self.line[0] + self.line[1] * stored if self.line else stored, missing)
 
     def _read(self, part: int) -> Pixels:
         with self._open() as tiff:
             series = self._images(tiff)[part]
             pixels, table = turned(series.asarray(), *_orientation(series)), _palette(series)
-            return self._real(pixels, part) if table is None else table[pixels.astype(np.uint16)]
+            values = self._real(pixels, part) if table is None else table[pixels.astype(np.uint16)]
+            if self.mask is None or part > 0 or table is not None:
+                return values
+            plane = tiff.pages[self.mask].asarray() == 0
+            others = [k for k, axis in enumerate(series.axes) if axis not in "YX"]
+            return masked(
+                values, np.ma.getmaskarray(values) | turned(np.expand_dims(plane, others), *_orientation(series))
+            )
 
     def _read_item(self, part: int, index: Index) -> Pixels | None:
         (offset, dtype), numbers, shape = self.blocks[part], self.pages[part], self.parts[part].shape
@@ -201,8 +223,20 @@ class Tiff(ImageFile):
             stored, clipped = to_stored((stored - self.line[0]) / self.line[1], series.dtype)
             notes += clipping_note(clipped)
         if marker is not None and _palette(series) is None:
+            marker = float(to_stored(np.array(marker), stored.dtype)[0]) if floats else marker
             stored = off_the_marker(stored, np.ma.getmask(array), marker, marker)
         return turned(stored, *_orientation(series), back=True)
+
+    def _restate_marker(self, target: Path, dtype: np.dtype[Any]) -> None:
+        "Give the no-data tag the value that the marker has in the new type."
+        import tifffile
+
+        marker = next(marker for marker in self.markers if marker is not None)
+        value = float(to_stored(np.array(marker), dtype)[0])
+        with tifffile.TiffFile(target, mode="r+") as tiff:
+            for page in tiff.pages:
+                if (tag := page.aspage().tags.get(42113)) and _no_data(page.aspage()) != value:
+                    tag.overwrite(repr(value))
 
     def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
         import tifffile
@@ -213,15 +247,22 @@ class Tiff(ImageFile):
             stored = [self._stored(*each, floats, notes) for each in zip(arrays, images, self.markers, strict=True)]
             palettes = [_palette(series) is not None for series in images]
             has_copies = any(series.keyframe.subifds for series in images) or (
-                not self.ome and len(images) < sum(len(series.levels) for series in tiff.series)
+                not self.ome and len(images) + (self.mask is not None) < sum(len(one.levels) for one in tiff.series)
             )
             if has_copies:
                 notes.append("thumbnails and reduced copies were left out")
             if has_copies or any(palettes) or not overwritten(tiff, images, stored, target):
-                notes += write_pages(tiff, images, stored, target, palettes)
+                notes += write_pages(tiff, images, stored, target, palettes, self.mask)
         new = uncalibrated(description) if floats and self.line else description
         if self.ome:
             new = rewritten(new, self.path, target, arrays[0].dtype if floats else None)
+        if self.ome and target.name != self.path.name and len(set(re.findall('FileName="([^"]*)"', new))) > 1:
+            notes.append(
+                "it is one file of an OME set, and the result names the other files as they were, so a reader may mix "
+                "it with their noisy planes: denoise the whole set into a new folder"
+            )
+        if floats and any(marker is not None for marker in self.markers):
+            self._restate_marker(target, arrays[0].dtype)
         if other := companion(description, self.path):
             notes.append(f"its OME description is in {other.name}, which must lie beside the result too")
         if new != description:

@@ -101,7 +101,12 @@ def _options(page: Any, pixels: Pixels, looked_up: bool, notes: list[str]) -> di
         "description": None if page.is_shaped and looked_up else _text(page, 270),
         "software": _text(page, 305) or False,
         "metadata": None,
+        "subfiletype": page.subfiletype if page.is_mask else None,
     }
+    if page.is_tiled and page.tiledepth == 1 and page.tilelength % 16 == page.tilewidth % 16 == 0:
+        options["tile"] = (page.tilelength, page.tilewidth)
+    if page.predictor > 1 and page.compression in LOSSLESS[1:] and page.dtype != bool:
+        options["predictor"] = True
     if 282 in page.tags and 283 in page.tags and min(*page.tags[282].value, *page.tags[283].value) > 0:
         options |= {"resolution": (page.tags[282].value, page.tags[283].value), "resolutionunit": page.resolutionunit}
     if looked_up:
@@ -115,27 +120,44 @@ def _options(page: Any, pixels: Pixels, looked_up: bool, notes: list[str]) -> di
         options["photometric"] = RGB
     elif page.bitspersample not in (1, 8 * page.dtype.itemsize):
         notes.append(f"{page.bitspersample}-bit values were written unscaled in {8 * pixels.itemsize} bits")
-    if page.compression not in LOSSLESS or (page.dtype == bool and page.compression != 1):
+    if page.compression not in LOSSLESS or (page.dtype == bool and page.compression != 1 and not page.is_mask):
         options["compression"] = None if page.dtype == bool else "zlib"
         notes.append(f"the pixels were written losslessly, without {page.compression.name} compression")
     return options
 
 
+def _have_own_tags(tiff: Any, numbers: list[int]) -> bool:
+    "Whether the second or the last of these pages has a tag or a description that the first lacks."
+    pages = (tiff.pages[number].aspage() for number in (*numbers[:2], numbers[-1]))
+    first, *later = ({*_tags(page, []), _text(page, 270), None} for page in pages)
+    return any(tags - first for tags in later)
+
+
 def write_pages(
-    tiff: Any, images: Sequence[Any], arrays: Sequence[Pixels], target: Path, looked_up: Sequence[bool]
+    tiff: Any,
+    images: Sequence[Any],
+    arrays: Sequence[Pixels],
+    target: Path,
+    looked_up: Sequence[bool],
+    mask: int | None = None,
 ) -> list[str]:
-    "Write `arrays` as the pages of `images`, in the order that `tiff` has them. Says what was not kept."
+    "Write `arrays` as the pages of `images`, in their old order, and copy any `mask` page. Says what was not kept."
     import tifffile
 
     notes: list[str] = []
     pages: dict[int, tuple[Pixels, bool]] = {}
     for series, array, was_palette in zip(images, arrays, looked_up, strict=True):
         numbers = page_numbers(series)
-        if numbers is None or series.kind in ("imagej", "shaped"):  # their readers expect the pixels in one run
+        in_one_run = series.kind in ("imagej", "shaped") and series.keyframe.compression == 1  # as their readers expect
+        if numbers is None or in_one_run:
             pages[series.keyframe.index] = array, was_palette
+            if numbers is not None and _have_own_tags(tiff, numbers.ravel().tolist()):
+                notes.append("the tags of the pages after the first were not kept")
         else:
             planes = array.reshape(-1, *array.shape[numbers.ndim :])
             pages |= {number: (plane, was_palette) for number, plane in zip(numbers.flat, planes, strict=True)}
+    if mask is not None:
+        pages[mask] = tiff.pages[mask].asarray(), False
     if images[0].kind == "ome":  # its description counts the pages
         pages |= {k: (tiff.pages[k].asarray(), False) for k in range(max(pages)) if k not in pages}
     big = tiff.is_bigtiff or sum(array.nbytes for array in arrays) > 2**32 - 2**25

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.files.atomic import atomic_write, check_free
-from dynsamp.files.axes import checked_axes, named
+from dynsamp.files.axes import checked_axes, described, named, order_for
 from dynsamp.files.converting import check_fits, convert, target_format
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, copying, part_name, to_stored
@@ -59,11 +59,11 @@ class Job:
     variable: str | None = None
     axes: str | None = None
     dtype: str | None = None
-    order: str | None = None  # of the axes in which the transform takes a volume; by default the file's
     spacing: Spacing | None = None  # in place of the file's own, and along its axes
-    usual_spacing: Spacing | None = None  # what the transform assumes where there is none
+    usual_spacing: Spacing | None = None  # of the volumes that the transform is made for
+    usual_axes: str | None = None  # their order
     derivation: str = f"Denoised by dynsamp, run {THIS_PROCESS}"  # names the new series of a DICOM file
-    tell: Callable[[str, Slicing], None] = lambda name, slicing: None  # is told how each array is read
+    tell: Callable[[str], None] = lambda reading: None  # is told how each array is read
 
     def slicings(self, file: ImageFile) -> list[Slicing]:
         "How to cut each part of `file`, once it is clear that all of them can be held at once."
@@ -72,14 +72,20 @@ class Job:
         found = []
         for number, part in enumerate(file.parts):
             name = part_name(file, number)
-            found.append(Slicing(named(part, self.axes, name), name, self.volume, self.channel_axis, self.order))
-            self.tell(name, found[-1])
+            slicing = Slicing(named(part, self.axes, name), name, self.volume, self.channel_axis)
+            if self.volume:
+                order = order_for(slicing.part, self.spacing or slicing.spacing, self.usual_axes, self.usual_spacing)
+                slicing = Slicing(slicing.part, name, True, self.channel_axis, order)
+            self.tell(described(slicing, self.usual_spacing if self.volume and not self.spacing else None))
+            found.append(slicing)
         return found
 
     def pixels(self, file: ImageFile, part: int) -> Pixels:
         "One part, in the type that is to be written."
         pixels = real_pixels(file.read(part), part_name(file, part))
-        return copied(pixels, self.dtype or pixels.dtype) if self.dtype or not pixels.flags.writeable else pixels
+        if self.dtype:
+            return masked(to_stored(np.asarray(pixels), self.dtype)[0], np.ma.getmask(pixels))
+        return pixels if pixels.flags.writeable else copied(pixels, pixels.dtype)
 
     def apply(self, pixels: Pixels, slicing: Slicing, name: str) -> list[str]:
         "Transform every item of `pixels` in place, and say if values were clipped."

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dynsamp.data.alignment import centre
+from dynsamp.data.alignment import richest
 from dynsamp.data.matched import channels_first
 from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.model import Model
@@ -52,11 +52,16 @@ def channel_factors(
     pairs: Pairs, indices: Sequence[int], model: Model, workers: int, solver: str = "fast"
 ) -> tuple[tuple[float, ...], int]:
     "For each channel of `model`, how much larger its own weights are than the others', and the solves that this took."
-    middles = [[centre(model.scaled(image)) for image in pairs[k]] for k in indices]
+    windows = []
+    for k in indices:
+        pair = [model.scaled(image) for image in pairs[k]]
+        windows.append([[image[c][richest(pair[0][[c]])[1:]].copy() for c in range(len(image))] for image in pair])
     plain = Model(model.weights, gamma=model.gamma, epsilon=model.epsilon, h=model.h, spacing=model.spacing)
-    plain, sizes, solves = replace(plain, dimensions=model.dimensions), [], 0
-    for channel in range(len(middles[0][0])):
-        sides = [[pair[side][channel] for pair in middles] for side in (0, 1)]
+    usual_noise = model.usual_noise and model.usual_noise / model.data_range
+    plain = replace(plain, dimensions=model.dimensions, usual_noise=usual_noise, follow_noise=model.follow_noise)
+    sizes, solves = [], 0
+    for channel in range(len(windows[0][0])):
+        sides = [[pair[side][channel] for pair in windows] for side in (0, 1)]
         clean, noisy = (np.concatenate([image.ravel() for image in side]) for side in sides)
         differ = np.abs(noisy - clean) > 0  # and neither is missing
         if not differ.any():

@@ -48,7 +48,7 @@ class Cluster(Executor):
     def __init__(self, client: Any) -> None:
         self.client, self.executor = client, client.get_executor(pure=False)
         self.address = getattr(client.scheduler, "address", "")
-        self.had_workers = True
+        self.had_workers, self.lost = True, False
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
         future: Future[Any] = self.executor.submit(function, *arguments, **options)
@@ -57,10 +57,11 @@ class Cluster(Executor):
     def check(self) -> None:
         "Raise unless the scheduler answers. Warn if it has just lost its last worker."
         try:
-            if self.client.status != "running":
+            if self.lost or self.client.status != "running":
                 raise ConnectionError
             workers = self.client.sync(self.client.scheduler.ncores, callback_timeout=PATIENCE)
         except Exception:  # whatever kept the answer from coming
+            self.lost = True
             raise ConnectionError(
                 f"the Dask scheduler at {self.address} was lost: start it again and repeat the run, which resumes "
                 "if it has a checkpoint"

@@ -112,9 +112,8 @@ class Fit:
         if self.estimated_gain is not None:
             notes.append(ESTIMATED.format(self.estimated_gain))
         if scales := self.model.channel_scales:
-            notes.append(
-                f"The channels differ widely, so each has its own scale: {', '.join(f'{s:.3g}' for s in scales)}."
-            )
+            listed = ", ".join(f"{scale:.3g}" for scale in scales)
+            notes.append(f"The channels differ widely, so each is scaled by its own relative noise level: {listed}.")
         if self.model.follow_noise:
             level = f"{self.model.usual_noise:.3g}"
             notes.append(f"The model is for a noise level of {level}, and scales itself to each image's own.")

@@ -257,6 +257,8 @@ def learn(
     if channel_axis is not None or spacing is not None:
         pairs = pairs.with_layout(channel_axis=channel_axis, spacing=spacing)
     size = first_size(method, initial_sample, len(pairs))
+    if data_range is None and checkpoint is not None and (header := read_header(Path(checkpoint))):
+        data_range = header["settings"].get("data_range")  # the run goes on at the scale that it began with
     settings = {"gamma": gamma, "epsilon": epsilon, "h": h, "boundary": boundary, "data_range": data_range}
     setup = Setup(pairs, settings, workers, as_executor(executor), Progress(progress), solver)
     follow_noise = setup.follow(follow_noise, prior)

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.data.alignment import centre
+from dynsamp.data.alignment import richest
 from dynsamp.data.items import spread
 from dynsamp.data.survey import warn_of
 from dynsamp.denoising.grid import Array
@@ -36,23 +36,23 @@ def faulty_pairs(fit: Fit, setup: Setup) -> list[int]:
         for results in oracle.results.values():
             losses |= {k: result.loss for k, result in results.items()}
     unseen = sorted(fit.used - set(setup.survey.indices), key=lambda k: (-losses.get(k, 0), k))
-    found = {k: setup.pairs.faults(k) for k in unseen[: MOST_EXAMINED if losses else None]}
-    if not setup.survey.faulty:  # or else the user has been told
+    found = {k: setup.pairs.faults(k) for k in unseen[:MOST_EXAMINED]}
+    if 2 * len(setup.survey.faulty) < len(setup.survey.indices):  # or else the user has been told enough
         warn_of([(setup.pairs.name(k), faults) for k, faults in found.items()], stacklevel=5)
     return [*setup.survey.faulty, *(k for k, faults in found.items() if faults)]
 
 # %% ../../nbs/source/learning/verdicts.ipynb #327a85fe
-TOO_MUCH = {True: 1.3, False: 3.0}  # times the estimated noise level, by whether pairs are faulty; round numbers
+TOO_MUCH = {True: 1.3, False: 2.0}  # times the estimated noise level, by whether pairs are faulty; round numbers
 
 
 def _changes(fit: Fit, setup: Setup, indices: Sequence[int]) -> Iterator[tuple[Array, Array, NoiseEstimate | None]]:
-    "For the middle of each of these noisy images: that, what the model adds to it, and its noise."
+    "For a window in each of these noisy images: that, what the model adds to it, and its noise."
     model = fit.model
     settings: dict[str, Any] = {"tol": 1e-3, "warm_start": setup.solver == "fast"} if model.prior == "tv" else {}
     for k in indices:
         image = setup.pairs.original(k)
         held, whole = model.held_at(image), model.scaled(image)
-        part = centre(whole)
+        part = whole[richest(whole)]
         with warnings.catch_warnings(action="ignore"):
             denoised = held.denoise(as_masked(held.unscaled(part)), workers=setup.workers, **settings)
         yield part, held.scaled(denoised) - part, None if too_small(part.shape[1:]) else noise_of(part)

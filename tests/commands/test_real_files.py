@@ -89,6 +89,26 @@ def test_a_model_from_nifti_lies_the_right_way_on_a_tiff(run, kind):
     np.testing.assert_allclose(np.moveaxis(ds.read_image("out/n.tif"), 0, -1), ds.read_image("out/n.nii"), rtol=1e-9)
 
 
+@pytest.mark.parametrize("thick", [0, 1, 2])
+def test_the_thick_axis_finds_its_place_in_any_file(run, thick):
+    spacing = tuple(5.0 if axis == thick else 1.0 for axis in range(3))
+    model = ds.Model({"gaussian": 1200}, h=1 / 48, data_range=4000, dimensions=3, spacing=spacing, axes="YXZ")
+    model.save("m.json")
+    expected = np.moveaxis(model.denoise(np.moveaxis(NOISY, 0, thick)), thick, 0)
+    tifffile.imwrite("stack.tif", NOISY)
+    np.save("stack.npy", NOISY)
+    np.save("as_learned.npy", np.moveaxis(NOISY, 0, thick))
+    assert (
+        "6×48×48 in the model's voxels of 5×1×1" in run("denoise m.json stack.tif stack.npy as_learned.npy -o out")[1]
+    )
+    for result in (
+        tifffile.imread("out/stack.tif"),
+        np.load("out/stack.npy"),
+        np.moveaxis(np.load("out/as_learned.npy"), thick, 0),
+    ):
+        np.testing.assert_allclose(result, expected, rtol=1e-3)
+
+
 def test_rounding_is_warned_of_and_floats_avoid_it(run):
     counts = np.random.default_rng(0).poisson(0.3, (48, 48)).astype(np.uint8)
     tifffile.imwrite("low.tif", counts)

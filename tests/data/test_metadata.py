@@ -257,3 +257,45 @@ def test_a_picture_format_refuses_floats(tmp_path):
     Image.new("L", (7, 6)).save(tmp_path / "a.png")
     with pytest.raises(ValueError, match="cannot hold float32.*write .tif"):
         through(tmp_path / "a.png", dtype="float32")
+
+
+@pytest.mark.parametrize(
+    "stored, text, dtype",
+    [("f4", "-9999.9", "float64"), ("f8", "-1.7976931348623157e308", "float32"), ("f4", "-3.40282e+38", None)],
+)
+def test_no_data_stays_marked_in_another_type(tmp_path, stored, text, dtype):
+    marker = np.finfo(stored).min if "e" in text else float(text)
+    tifffile.imwrite(
+        tmp_path / "a.tif", np.where(np.eye(6, 7), marker, 9).astype(stored), extratags=[(42113, "s", 0, text)]
+    )
+    np.testing.assert_array_equal(ds.read_image(through(tmp_path / "a.tif", dtype=dtype)[0]).mask, np.eye(6, 7))
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "zlib", "tile": (16, 16)}])
+def test_a_geotiffs_mask_page_is_a_mask(tmp_path, options):
+    valid = np.eye(20, 24) == 0
+    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
+        writer.write(np.uint8(np.dstack([9 * valid] * 3)), metadata=None, **options)
+        writer.write(valid, subfiletype=4, photometric="mask", metadata=None, **options)
+    target, notes = through(tmp_path / "a.tif", lambda image: image + 1)
+    result = ds.read_image(target)
+    assert not notes and np.array_equal(result.mask[..., 1], ~valid) and np.array_equal(result.data[..., 1], 10 * valid)
+    with tifffile.TiffFile(target) as new:
+        assert new.pages[0].is_tiled == bool(options)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_the_pages_of_an_imagej_stack_keep_their_tags_or_the_loss_is_said(tmp_path, compression):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
+        for k in range(3):
+            text = None if k else "ImageJ=1.11a\nimages=3\nslices=3\n"
+            tags = {"extratags": [(285, "s", 0, f"name{k}")], "description": text, "metadata": None}
+            writer.write(np.full((6, 7), k, np.uint16), compression=compression, **tags)
+    target, notes = through(tmp_path / "a.tif", dtype="float32")
+    with tifffile.TiffFile(target) as new:
+        assert (new.pages[2].aspage().tags.valueof(285) == "name2") == (not notes) == bool(compression)
+
+
+def test_renaming_one_file_of_an_ome_set_is_warned_of(tmp_path):
+    write_ome(tmp_path / "t0.ome.tif", np.ones((6, 6, 7), np.uint16), ome_xml(["t0.ome.tif", "t1.ome.tif"]))
+    assert "one file of an OME set" in through(tmp_path / "t0.ome.tif", name="denoised.ome.tif")[1][0]

@@ -45,6 +45,7 @@ def test_spoiled_databases_draw_a_warning():
         (CLEAN[:, :, ::-1], "mirrored left to right"),
         (CLEAN.swapaxes(1, 2), "transposed"),
         (np.rot90(CLEAN, axes=(1, 2)), "turned by 90°"),
+        (ndimage.rotate(CLEAN, 4, (1, 2), reshape=False, mode="nearest"), "quarters are shifted up to"),
         (np.roll(CLEAN, -1, axis=0), "off by one.*of pair 1"),
         (1200 + 12.0 * data.camera()[64:448, 200:264].reshape(6, 64, 64), "unrelated"),
     ],
@@ -56,6 +57,38 @@ def test_the_pair_the_cause_and_its_size_are_named(seen, words):
 def test_reversed_colours_are_named():
     photo = data.astronaut()[:96, 160:256] / 255
     assert "BGR" in warned(ds.Pairs(photo, ds.add_noise(photo[..., ::-1], gaussian=0.03, seed=0), channel_axis=-1))[0]
+
+
+def test_a_large_image_is_judged_where_it_has_content():
+    clean = np.full((640, 640), 1200.0)
+    clean[20:84, 500:564] = CLEAN[2]
+    truth = 1.4 * np.roll(clean, 3, axis=1)
+    pairs = ds.Pairs(clean, ds.add_noise(truth, gaussian=100, seed=0))
+    assert "3 right" in warned(pairs)[0] and np.abs(pairs.matched()[0][0] - truth).max() < 50
+
+
+def test_a_shift_in_one_channel_is_named_and_corrected():
+    truth = (photo := data.astronaut()[:96, 160:256] / 255).copy()
+    truth[..., 2] = np.roll(photo[..., 2], 3, axis=0)
+    pairs = ds.Pairs(photo, ds.add_noise(truth, gaussian=0.03, seed=0), channel_axis=-1)
+    assert "(3 down) in channel 2" in warned(pairs)[0] and np.abs(pairs.matched()[0][0] - truth).max() < 0.01
+
+
+@pytest.mark.parametrize("coils", [1, 8])
+def test_magnitudes_with_a_padded_border_are_sound(coils):
+    clean, rng = ds.brain_slices(4), np.random.default_rng(0)
+    noise = rng.normal(0, 0.04, (2 * coils, *clean.shape))
+    noise[0] += clean
+    noisy = np.linalg.norm(noise, axis=0)
+    noisy[..., :4] = 0
+    assert warned(ds.Pairs(clean, noisy)) == []
+
+
+def test_sparse_beads_are_not_hot_pixels():
+    clean = np.zeros((256, 256))
+    clean[[40, 200], [90, 30]] = 50_000
+    clean = 100 + ndimage.gaussian_filter(clean, 1.2)
+    assert ds.Pairs.simulated(clean, gaussian=20).survey().data_range == np.ptp(clean)
 
 
 def test_one_bad_pair_is_found_among_those_solved():

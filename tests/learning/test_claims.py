@@ -87,3 +87,14 @@ def test_a_photograph_keeps_its_channels_coupled():
     assert (
         ds.learn(ds.Pairs.simulated(data.coffee()[:64, :64], gaussian=9, channel_axis=-1)).model.channel_scales is None
     )
+
+
+def test_each_unequal_channel_is_followed_or_warned_of():
+    clean, rng = np.stack([3000 * CLEAN, 100 * CLEAN[::-1]], axis=-1), np.random.default_rng(0)
+    noise = rng.normal(size=clean.shape) * [200, 7]
+    pairs = ds.Pairs(clean, clean + noise, channel_axis=-1)
+    usual, louder = clean[2] + noise[2], clean[2] + noise[2] * [1, 5]
+    following = ds.learn(pairs, follow_noise=True).model
+    np.testing.assert_allclose(following.denoise(louder)[..., 0], following.denoise(usual)[..., 0], rtol=0.01, atol=2)
+    with pytest.warns(UserWarning, match="in channel 0 is .* check the order of the channels"):
+        ds.learn(pairs).model.denoise(usual[..., ::-1])
