@@ -7,7 +7,6 @@ __all__ = []
 
 # %% ../../nbs/source/data/faults.ipynb #653e9eb8
 from collections.abc import Callable, Iterable
-from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from dynsamp.data.alignment import (
     shift_between,
     standard_error,
     turns,
+    warp_between,
 )
 from dynsamp.data.levels import levels_differ, line_between
 from dynsamp.noise.outliers import Array
@@ -33,7 +33,7 @@ LEAST_SLOPE = 0.6  # as a share of what is expected
 LEAST_EXPLAINED = 0.35  # of the noisy image's structure
 # A shift is named from the first length on, and from the second if it makes up this share of the pair's difference.
 LONG_SHIFT, SHORT_SHIFT, SHIFT_SHARE = 0.9, 0.25, 0.5
-WARP = 1.5  # pixels between the shifts of two quarters
+WARP = 0.9  # pixels, at the edge of the window
 
 
 def _slope(clean: Array, noisy: Array) -> tuple[float, float]:
@@ -115,15 +115,13 @@ def _shift(clean: Array, noisy: Array, offset: Array, where: str = "") -> Fault 
 
 
 def _warp(clean: Array, noisy: Array) -> Fault | None:
-    "The fault, if the quarters of two details are shifted in different ways."
-    halves = [(slice(n // 2), slice(n // 2, n)) if n >= 32 else (slice(n),) for n in clean.shape]
-    sure = []
-    for ours, theirs in ((clean[quarter], noisy[quarter]) for quarter in product(*halves)):
-        offset = shift_between(ours, theirs, 0.5)
-        if np.abs(offset).max() > 0.5 and lead(theirs, ours, moved(ours, np.rint(offset))) > SURE:
-            sure.append(offset)
-    spread = max((np.linalg.norm(first - second) for first, second in combinations(sure, 2)), default=0)
-    return Fault("warped", f"whose quarters are shifted up to {spread:.2g} pixels apart") if spread > WARP else None
+    "The fault, if one detail is rotated or magnified by enough to matter at its edge."
+    angle, growth = warp_between(clean, noisy)
+    if np.hypot(angle, growth) * max(clean.shape) / 2 < WARP:
+        return None
+    if abs(angle) > abs(growth):
+        return Fault("warped", f"rotated by roughly {np.degrees(abs(angle)):.2g}°")
+    return Fault("warped", f"magnified by roughly {growth:+.1%}")
 
 
 def faults_of(clean: Array, noisy: Array, neighbours: Neighbours = tuple) -> list[Fault]:

@@ -89,7 +89,7 @@ ADVICE = {  # for each kind of fault
     "turned": "lie differently in {where}, where the noisy image is {size}: bring them to one orientation",
     "content": "seem unrelated in {where}, with {size}: check that they show the same scene, the same way up",
     "shift": "are shifted in {where}, where the noisy image has moved {size}: " + MATCH,
-    "warped": "are rotated or stretched against each other in {where}, {size}: register them first",
+    "warped": "do not lie on each other in {where}, where the noisy image is {size}: register them first",
     "channels": "have their channels {size}, in {where}: put them in one order",
     "scales": "seem to be on different intensity scales in {where}, where the noisy image has {size}: " + MATCH,
     "identical": "are identical in {where}: pass the noisy images too, or simulate them with add_noise",

@@ -78,6 +78,8 @@ class Evaluator(Database):
         "The results for these pairs: from the journal where it has them, and otherwise solved and recorded."
         model = replace(self.model, weights=dict(zip(self.model.weights, weights.tolist(), strict=True)))
         question = f"{model.weights} {self.accuracy} {'hessian' if hessians else 'gradient'}"
+        if model.channel_factors:  # another problem than the same weights pose with the channels coupled
+            question = f"{model.channel_factors} {question}"
         keys = {k: f"{k} {question}" for k in indices}
         missing = [k for k in indices if keys[k] not in self.journal]
         self.progress.expect(len(missing), model.weights)
