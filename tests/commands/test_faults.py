@@ -214,3 +214,9 @@ def test_piped_progress_is_a_few_plain_lines(run, model, monkeypatch):
     for line in ("learn clean noisy --rtol 0.01", "denoise m.json noisy -o out"):
         errors = run(line)[2]
         assert errors.count("\n") == 2 and "\r" not in errors and "100%" in errors
+
+
+def test_a_checkpoint_resumes_at_the_range_that_it_began_with(tmp_path):
+    pairs = ds.Pairs.simulated(ds.brain_slices(2)[:, 50:82, 50:82], gaussian=0.05)
+    first = ds.learn(pairs, checkpoint=tmp_path / "run.jsonl", data_range=3)
+    assert ds.learn(pairs, checkpoint=tmp_path / "run.jsonl").model == first.model
