@@ -127,8 +127,8 @@ class Pairs:
         "Pairs from noisy images alone, made on demand by adding noise like each image's own."
         axis, steps = checked_layout(channel_axis, spacing)
         if isinstance(images, str | os.PathLike):
-            images = existing(images, "images").absolute()
-            found = file_database(images, None, volume, axis, steps, NOISY, checked_axes(axes))
+            found = file_database(existing(images, "images"), None, volume, axis, steps, NOISY, checked_axes(axes))
+            images = Path(images).expanduser().absolute()
             shots, axis, steps = found.clean, found.channel_axis, found.spacing
         elif isinstance(images, list | tuple) and any(isinstance(image, str | os.PathLike) for image in images[:1]):
             raise TypeError("images is a list of paths: give their folder, or read each with read_image")

@@ -32,6 +32,14 @@ def model(run):
     ds.Model({"gaussian": 1200}, data_range=255).save("m.json")
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    "A shell starts its background jobs with SIGINT ignored."
+    old = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, old)
+
+
 @contextmanager
 def disk_with_room_for(size):
     "No file may grow beyond this size."
@@ -104,13 +112,13 @@ def test_ctrl_c_does_not_wait_for_a_solve(monkeypatch):
 
     def endlessly(*arguments):
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        while len(rounds) < 20_000:
+        while len(rounds) < 2000:
             rounds.append(advance(*arguments))
 
     monkeypatch.setattr(sweeps.Iteration, "advance", endlessly)
     with pytest.raises(KeyboardInterrupt):
         ds.learn(ds.Pairs.simulated(ds.brain_slices(1), gaussian=0.05))
-    assert len(rounds) < 20_000
+    assert len(rounds) < 2000
 
 
 def test_the_same_command_resumes_after_ctrl_c_in_the_report(run, monkeypatch):
