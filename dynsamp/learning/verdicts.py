@@ -64,7 +64,8 @@ def judged(fit: Fit, setup: Setup) -> Fit:
     if faulty:
         sentence = f"Faults were found in {len(faulty)} of the pairs: heed the warnings before you rely on this fit."
         fit = replace(fit, caveats=[sentence, *fit.caveats])
-    if setup.pairs.noisy_only and not fit.model.darkens:
+    skipped = setup.pairs.noisy_only or (setup.solver == "newton" and not faulty)
+    if skipped and not fit.model.darkens:
         return fit
     ratios, means = [], []
     for part, change, noise in _changes(fit, setup, spread(len(setup.pairs), MEASURED)[:: 1 if faulty else 2]):
