@@ -84,7 +84,7 @@ def judged(fit: Fit, setup: Setup) -> Fit:
         f"the model changes the noisy images by {np.median(ratios):.1f} times their estimated noise, so it removes "
         "detail too: check that each clean image shows just what its partner does, or try pairs.matched() (--match)"
     )
-    return replace(fit, converged=False, message=message)
+    return replace(fit, converged=False, message=message if fit.converged else f"{fit.message}; also, {message}")
 
 # %% ../../nbs/source/learning/verdicts.ipynb #2dd3b8de
 WIDELY = 2.0  # the ratio between the upper and the lower tenth of the pairs' own weights; a round number
