@@ -10,14 +10,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.data.items import check_shape
+from dynsamp.data.matched import channels_first
 from dynsamp.files.pixels import Spacing, checked_layout, real_pixels
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import SMALLEST, noise_of, too_small
-from dynsamp.noise.missing import as_nan
 from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/estimation.ipynb #80302528
@@ -25,7 +24,7 @@ def checked_image(image: Any, name: str, channel_axis: int | None, spacing: Spac
     "The image as floats with its channels first and NaN where it is masked, if its noise can be estimated."
     pixels = real_pixels(image, name)
     check_shape(pixels.shape, name, channel_axis, spacing)
-    planes = as_nan(pixels[None] if channel_axis is None else np.moveaxis(pixels, channel_axis, 0))
+    planes = channels_first(pixels, channel_axis)
     if too_small(planes.shape[1:]):
         raise ValueError(
             f"{name} has shape {pixels.shape}, too small to tell its noise from its content: "
