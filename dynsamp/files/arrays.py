@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/source/files/arrays.ipynb #0c9daf87
 import io
+import math
 import shutil
 import sys
 import zipfile
@@ -15,45 +16,66 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from dynsamp.files.lazy import Values, read_raw, write_raw
 
 from dynsamp.files.atomic import CheckedFile
+from dynsamp.files.axes import stated_axes
 from dynsamp.files.format import BadFile, ImageFile, NoImage
 from dynsamp.files.parts import Index, Part, bare_part
 from dynsamp.files.pixels import Pixels, optional
 
 # %% ../../nbs/source/files/arrays.ipynb #e4ceeecf
-def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     first = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
-    return shape, dtype
+    return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
+
+
+def write_npy(target: Path, values: Values, fortran: bool = False) -> None:
+    "`np.save`, a slab at a time."
+    header = {"descr": values.dtype.str, "fortran_order": fortran, "shape": values.shape}
+    with CheckedFile(target) as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        write_raw(file, values.transpose(range(len(values.shape))[:: -1 if fortran else 1]), np.asarray)
 
 
 class Npy(ImageFile):
-    "A `.npy` file. Slices are read from a memory map."
+    "A `.npy` file."
 
     kind = "NumPy"
 
     def _describe(self) -> list[Part]:
         with self.path.open("rb") as file:
-            shape, dtype = _npy_header(file)
-        if dtype.hasobject:
+            shape, self.fortran, self.dtype = _npy_header(file)
+            self.offset = file.tell()
+        if self.dtype.hasobject:
             raise NoImage(f"{self.path} holds pickled objects, which are never loaded: save an array of numbers")
-        if dtype.kind not in "biufc" or len(shape) < 2:
-            raise NoImage(f"{self.path} holds no image: its array has shape {shape} and type {dtype}")
+        if self.dtype.kind not in "biufc" or len(shape) < 2:
+            raise NoImage(f"{self.path} holds no image: its array has shape {shape} and type {self.dtype}")
+        self.piecewise = self._holds(math.prod(shape) * self.dtype.itemsize)
         return [bare_part(shape, stack_first=True)]
 
     def _read(self, part: int) -> Pixels:
         return np.asarray(np.load(self.path, allow_pickle=False))
 
     def _read_item(self, part: int, index: Index) -> Pixels:
-        return np.asarray(np.load(self.path, mmap_mode="r", allow_pickle=False)[index])
+        if self.fortran:
+            return read_raw(self.path, self.offset, self.dtype, self.parts[0].shape[::-1], index[::-1]).T
+        return read_raw(self.path, self.offset, self.dtype, self.parts[0].shape, index)
 
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
-        with CheckedFile(target) as file:
-            np.save(file, np.asarray(arrays[0]), allow_pickle=False)
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
+        write_npy(target, arrays[0], self.fortran)
         return []
 
 # %% ../../nbs/source/files/arrays.ipynb #799be305
+class SeveralImages(BadFile):
+    "A file holds several images, and none was named. The arguments are its path and their names."
+
+    def __str__(self) -> str:
+        path, names = self.args
+        listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+        return f"{path} holds several images ({listed}): name a variable, as in {path}:{names[0]}"
+
+
 class Variables(ImageFile):
     "A file of named arrays. `variable` names the image; `prefer` holds names that decide among several."
 
@@ -71,11 +93,9 @@ class Variables(ImageFile):
         if self.variable is None:
             least = next(side for side in (5, 2, 0) if side <= max(sides.values()))
             names = [name for name, side in sides.items() if side >= least]
-            names = [name for name in names if name.casefold() in self.prefer] or names
+            names = [name for name in names if name.rpartition("/")[2].casefold() in self.prefer] or names
             if len(names) > 1:
-                raise BadFile(
-                    f"{self.path} holds several images ({', '.join(names)}): name a variable, or save one alone"
-                )
+                raise SeveralImages(self.path, names)
             self.variable = names[0]
         return shapes[self.variable]
 
@@ -91,21 +111,25 @@ class Npz(Variables):
             for member in (name for name in archive.namelist() if name.endswith(".npy")):
                 with archive.open(member) as file:
                     headers[member.removesuffix(".npy")] = _npy_header(file)
-        shapes = {name: shape for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"}
-        contents = [f"{name} ({dtype})" for name, (_, dtype) in headers.items()]
-        return [bare_part(self._choose(shapes, contents), stack_first=True)]
+        shapes = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"}
+        contents = [f"{name} ({dtype})" for name, (*_, dtype) in headers.items()]
+        shape, axes = self._choose(shapes, contents), None
+        if "axes" in headers and headers["axes"][0] == () and headers["axes"][2].kind in "SU":  # as CSBDeep writes it
+            with np.load(self.path, allow_pickle=False) as archive:
+                axes = stated_axes(archive["axes"].item(), shape)
+        return [Part(shape, axes) if axes else bare_part(shape, stack_first=True)]
 
     def _read(self, part: int) -> Pixels:
         with np.load(self.path, allow_pickle=False) as archive:
             return np.asarray(archive[self.variable])
 
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         with zipfile.ZipFile(self.path) as old, zipfile.ZipFile(target, "w") as new:
             for member in old.infolist():
                 new.compression = member.compress_type
                 with old.open(member) as source, new.open(member.filename, "w", force_zip64=True) as file:
                     if member.filename == f"{self.variable}.npy":
-                        np.save(file, np.asarray(arrays[0]), allow_pickle=False)
+                        np.save(file, np.asarray(arrays[0][()]), allow_pickle=False)
                     else:
                         shutil.copyfileobj(source, file)
         return []
@@ -150,10 +174,10 @@ class Mat(Variables):
             values = loadmat(self.path, variable_names=[str(self.variable)])[str(self.variable)]
         return np.asarray(values, None if values.dtype.kind == "c" else self.dtype)
 
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         from scipy.io import loadmat, savemat
 
-        values = np.asarray(arrays[0])
+        values = np.asarray(arrays[0][()])
         if self.version == 2:
             shutil.copyfile(self.path, target)
             with self._hdf5(target, "r+") as file:

@@ -19,7 +19,7 @@ DRAFTS = ".dynsamp-"  # the start of the name of a folder for drafts
 
 
 @contextmanager
-def _blaming(target: Path) -> Iterator[None]:
+def blaming(target: Path) -> Iterator[None]:
     "Name `target` in an error of the system that names its draft, or no file at all."
     try:
         yield
@@ -29,23 +29,28 @@ def _blaming(target: Path) -> Iterator[None]:
         raise
 
 
-def _check_name(target: Path, overwrite: bool) -> None:
-    if target.is_dir():
+def is_zarr(path: str | os.PathLike[str]) -> bool:
+    "Whether this is the one kind of folder that counts as a file."
+    return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def _check_name(target: Path, overwrite: bool, folder: bool = False) -> None:
+    if target.is_dir() and not (folder and is_zarr(target)):
         raise IsADirectoryError(f"{target} is a folder: give the name of a file")
     if not overwrite and os.path.lexists(target):
         raise FileExistsError(f"{target} exists: choose another name, or ask to overwrite it")
-    if target.exists() and not target.is_file():
+    if target.exists() and not (target.is_file() or target.is_dir()):
         raise OSError(f"{target} is a device or a pipe: give the name of a file")
 
 
-def check_free(target: Path, overwrite: bool) -> None:
-    "Raise unless `target` may and can be written. Call it before long work."
-    _check_name(target, overwrite)
-    nearest = next(folder for folder in target.absolute().parents if os.path.lexists(folder))
+def check_free(target: Path, overwrite: bool, folder: bool = False) -> None:
+    "Raise unless `target` may and can be written, as a file or as a Zarr `folder`. Call it before long work."
+    _check_name(target, overwrite, folder)
+    nearest = next(parent for parent in target.absolute().parents if os.path.lexists(parent))
     if not nearest.is_dir():
         raise NotADirectoryError(f"{target} cannot be written, as {nearest.name} is not a folder")
-    with _blaming(target), TemporaryDirectory(prefix=DRAFTS, dir=nearest) as folder:
-        Path(folder, target.name).write_bytes(b"\0")
+    with blaming(target), TemporaryDirectory(prefix=DRAFTS, dir=nearest) as trial:
+        Path(trial, target.name).write_bytes(b"\0")
 
 # %% ../../nbs/source/files/atomic.ipynb #11c29c43
 def _linked(draft: Path, target: Path) -> bool:
@@ -56,15 +61,39 @@ def _linked(draft: Path, target: Path) -> bool:
     return True
 
 
+def _swap(draft: Path, target: Path) -> None:
+    "No system replaces a full folder in one step. The old one moves beside the draft, and back if that is all."
+    old = draft.with_name(f"old {draft.name}"[:100])
+    try:
+        if os.path.lexists(target):
+            target.rename(old)
+        draft.rename(target)
+    finally:
+        if os.path.lexists(old) and not os.path.lexists(target):
+            old.rename(target)
+
+
 @contextmanager
-def atomic_write(target: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+def atomic_write(
+    target: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    folder: bool = False,  # whether the block makes a Zarr folder in place of a file
+    drafts: Path | None = None,  # where the draft lies if that is on the same disk; by default beside the target
+) -> Iterator[Path]:
     "A path to write to, with the same name, which becomes `target` if the block succeeds. Makes missing folders."
     path = Path(target)
-    _check_name(path, overwrite)
+    _check_name(path, overwrite, folder)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with _blaming(path), TemporaryDirectory(prefix=DRAFTS, dir=path.parent) as folder:
-        draft = Path(folder, path.name)
+    if drafts is None or drafts.stat().st_dev != path.parent.stat().st_dev:
+        drafts = path.parent
+    with blaming(path), TemporaryDirectory(prefix=DRAFTS, dir=drafts) as hidden:
+        draft = Path(hidden, path.name)
         yield draft
+        if folder:
+            _check_name(path, overwrite, folder)
+            _swap(draft, path)
+            return
         with draft.open("rb+") as file:
             os.fsync(file.fileno())
         if overwrite or not _linked(draft, path):

@@ -6,6 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/source/files/axes.ipynb #01dfcc7a
+import re
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +17,9 @@ from dynsamp.files.parts import Part, Slicing
 from dynsamp.files.pixels import Spacing
 
 # %% ../../nbs/source/files/axes.ipynb #36b51cf2
+AXIS_WORDS = {"channel": "c", "channels": "c", "band": "c", "depth": "z", "slice": "z"}  # any other word is a T
+
+
 def checked_axes(axes: Any) -> str | None:
     "`axes` in the letters of a `Part`."
     if axes is None:
@@ -31,6 +36,20 @@ def checked_axes(axes: Any) -> str | None:
             f"and T or S for each other axis, not be {axes!r}"
         )
     return letters
+
+
+def stated_axes(names: Any, shape: tuple[int, ...]) -> str | None:
+    "The axes that a file's metadata give, as a text such as SCYX or theta:y:x or as a list, if they make sense."
+    if isinstance(names, bytes | str):
+        text = names.decode("latin-1") if isinstance(names, bytes) else names
+        names = re.split(r"[:,]", text) if re.search(r"[:,]", text) else list(text)
+    if not isinstance(names, list | tuple | np.ndarray) or len(names) != len(shape):
+        return None
+    words = [(name.decode("latin-1") if isinstance(name, bytes) else str(name)).strip().lower() for name in names]
+    letters = (word if word in ("z", "y", "x", "c", "s") else AXIS_WORDS.get(word, "t") for word in words)
+    with suppress(ValueError):
+        return checked_axes("".join(letters))
+    return None
 
 
 def named(part: Part, axes: str | None, name: str) -> Part:

@@ -9,16 +9,17 @@ __all__ = []
 from pathlib import Path
 
 import numpy as np
+from dynsamp.files.lazy import Lazy, Values, slabs
 
-from dynsamp.files.arrays import Npy
+from dynsamp.files.arrays import Npy, write_npy
 from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.format import ImageFile
 from dynsamp.files.parts import Part
 from dynsamp.files.photos import Jpeg, Png, write_jpeg
-from dynsamp.files.pixels import Pixels
 from dynsamp.files.reading import FORMATS, extension
 from dynsamp.files.tiff import Tiff
+from dynsamp.files.tiff_pages import needs_bigtiff, write_series
 
 # %% ../../nbs/source/files/converting.ipynb #f49bb0ef
 def target_format(source: ImageFile, target: Path) -> type[ImageFile]:
@@ -32,7 +33,7 @@ def target_format(source: ImageFile, target: Path) -> type[ImageFile]:
     raise ValueError(f"{source.path} cannot be written as {target.name}: keep its {source.kind} extension{others}")
 
 
-def check_fits(wanted: type[ImageFile], part: Part, pixels: Pixels, source: Path) -> None:
+def check_fits(wanted: type[ImageFile], part: Part, pixels: Values, source: Path) -> None:
     "Raise if `wanted` is a picture format that cannot hold `pixels` as they are."
     if wanted not in (Png, Jpeg):
         return
@@ -46,45 +47,49 @@ def check_fits(wanted: type[ImageFile], part: Part, pixels: Pixels, source: Path
         raise ValueError(f"{wanted.kind} cannot hold the {held} in {source}: keep its format, or use .tif or .npy")
 
 # %% ../../nbs/source/files/converting.ipynb #60c7ef4f
-def _write_tiff(target: Path, part: Part, pixels: Pixels) -> None:
+def _in_usual_order(part: Part, pixels: Values) -> Values:
+    ordered = pixels.transpose(sorted(range(len(part.axes)), key=lambda axis: "TZYXC".index(part.axes[axis])))
+    if "C" in part.axes and part.size("C") == 1:
+        return Lazy(ordered.shape[:-1], ordered.dtype, lambda box: ordered[*box, 0])
+    return ordered
+
+
+def _write_tiff(target: Path, part: Part, pixels: Values) -> None:
     import tifffile
 
     stacked = sorted((letter for letter in part.axes if letter in "TZ"), key="TZ".index)
     others = 0 if part.channels == 3 else part.channels - 1
-    with CheckedFile(target) as file:
-        tifffile.imwrite(
-            file,
+    with CheckedFile(target) as file, tifffile.TiffWriter(file, bigtiff=needs_bigtiff([pixels]), ome=False) as writer:
+        write_series(
+            writer,
             pixels,
             photometric="rgb" if part.channels == 3 else "minisblack",
             planarconfig="contig" if part.size("C") > 1 else None,
             extrasamples=["unspecified"] * others + ["unassalpha"] * part.alpha,
             metadata={"axes": "".join(stacked) + ("YXS" if part.size("C") > 1 else "YX")},
-            ome=False,
         )
 
 
-def convert(source: ImageFile, part: Part, pixels: Pixels, wanted: type[ImageFile], target: Path) -> list[str]:
+def convert(source: ImageFile, part: Part, pixels: Values, wanted: type[ImageFile], target: Path) -> list[str]:
     "Write `pixels`, whose axes `part` describes, in the format `wanted`. Says what was not kept."
     import imagecodecs
 
     notes = []
-    if np.ma.is_masked(pixels) and not np.isnan(np.asarray(pixels)[np.ma.getmask(pixels)]).all():
+    blocks = (pixels[slab] for slab in slabs(pixels.shape))
+    if any(not np.isnan(np.asarray(block)[np.ma.getmask(block)]).all() for block in blocks if np.ma.is_masked(block)):
         notes.append("the missing values keep their numbers, but are no longer marked as missing")
-    pixels = np.asarray(pixels)
     if wanted is not Npy:
-        pixels = pixels.transpose(sorted(range(pixels.ndim), key=lambda axis: "TZYXC".index(part.axes[axis])))
-        pixels = np.ascontiguousarray(pixels[..., 0] if "C" in part.axes and part.size("C") == 1 else pixels)
+        pixels = _in_usual_order(part, pixels)
     if wanted in (Png, Jpeg):
-        pixels = pixels.reshape(pixels.shape[-2 - (part.size("C") > 1) :])
+        pixels = np.ascontiguousarray(pixels[()]).reshape(pixels.shape[-2 - (part.size("C") > 1) :])
     if wanted is Npy:
-        with CheckedFile(target) as file:
-            np.save(file, pixels, allow_pickle=False)
+        write_npy(target, pixels)
     elif wanted is Tiff:
         _write_tiff(target, part, pixels)
     elif wanted is Png:
-        target.write_bytes(imagecodecs.png_encode(pixels))
+        target.write_bytes(imagecodecs.png_encode(pixels[()]))
     else:
-        notes += write_jpeg(target, pixels)
+        notes += write_jpeg(target, pixels[()])
     if isinstance(source, Tiff) and source.white_is_zero:
         notes.append("the TIFF showed zero as white: the values are kept, so the picture will look inverted")
     lost = "" if isinstance(source, Npy) else ", without the geometry or anything else in the file"

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dynsamp.files.lazy import Values
 
 from dynsamp.files.dicom_derived import mark_derived, mark_lossy
 from dynsamp.files.dicom_frames import (
@@ -183,12 +184,12 @@ class Dicom(ImageFile):
             raise
         return stored
 
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         dataset, notes = self._load(), []
         shape = (self.frames, dataset.Rows, dataset.Columns, *[3] * self.colour)
         values, missing = np.empty(shape, arrays[0].dtype), np.empty(shape, bool)
-        values[self.order] = np.asarray(arrays[0]).reshape(shape)
-        missing[self.order] = np.ma.getmaskarray(arrays[0]).reshape(shape)
+        values[self.order] = np.asarray(arrays[0][()]).reshape(shape)
+        missing[self.order] = np.ma.getmaskarray(arrays[0][()]).reshape(shape)
         if self.palette or dataset.get("ModalityLUTSequence"):
             if values.itemsize > 1 and "Ultrasound" in getattr(dataset.get("SOPClassUID"), "name", ""):
                 values = np.rint(values / 257).astype(np.uint8)

@@ -6,19 +6,23 @@
 __all__ = []
 
 # %% ../../nbs/source/files/format.ipynb #ec29556f
+import copy
 import errno
 import logging
 import math
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from dynsamp.files.lazy import Values, as_box, is_gzip, opened, sides
 from numpy.typing import DTypeLike
 
+from dynsamp.files.atomic import atomic_write
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels, masked
 
@@ -76,6 +80,7 @@ def copying(path: Path, kind: str) -> Iterator[None]:
 # %% ../../nbs/source/files/format.ipynb #cb3d73e6
 MAX_PIXELS = 100_000_000
 MAX_VALUES = 500_000_000
+GZIP_RATIO = 1032  # the most by which it can compress
 
 
 def check_size(shape: Sequence[int], path: Path) -> None:
@@ -95,6 +100,9 @@ class ImageFile(ABC):
 
     kind = ""  # the format's name
     holds_floats = True  # whether it can be written in floating point
+    piecewise = False  # whether `read_item` gives any box, and `write` takes lazy arrays
+    fortran = False  # whether the first axis runs fastest on disk
+    chunks: tuple[int, ...] | None = None  # the blocks in which the first part is stored
     variable: str | None = None  # in a file of named arrays, the one that is the image
 
     def __init__(self, path: Path) -> None:
@@ -105,7 +113,7 @@ class ImageFile(ABC):
         for part in self.parts:
             if 0 in part.shape:
                 raise NoImage(f"{path} is empty: its shape is {part.shape}")
-            if part.size("Y") * part.size("X") > MAX_PIXELS:
+            if part.size("Y") * part.size("X") > MAX_PIXELS and not self.piecewise:
                 raise BadFile(
                     f"{path} has shape {part.shape}, past the limit of {MAX_PIXELS:,} pixels a plane: crop it"
                 )
@@ -121,13 +129,29 @@ class ImageFile(ABC):
 
     def read_item(self, part: int, index: Index) -> Pixels | None:
         "`read(part)[index]`, or `None` if it cannot be had without decoding the rest."
-        check_size([n for n, at in zip(self.parts[part].shape, index, strict=True) if isinstance(at, slice)], self.path)
+        check_size(sides(as_box(index, self.parts[part].shape)), self.path)
         with reading(self.path, self.kind):
             item = self._read_item(part, index)
-            return None if item is None else _as_read(item.copy())
+            return None if item is None else _as_read(item.copy(order="K"))
+
+    def unpacked(self, folder: Path) -> Self:
+        "A gzipped file cannot be entered in the middle. This is a plain copy of one in `folder`; any other is itself."
+        if not is_gzip(self.path):
+            return self
+        plain = copy.copy(self)
+        plain.path = folder / self.path.stem
+        if not plain.path.exists():
+            with atomic_write(plain.path) as draft, draft.open("wb") as file:  # noqa: SIM117
+                with reading(self.path, self.kind), opened(self.path) as packed:
+                    shutil.copyfileobj(packed, file)
+        return plain
+
+    def _holds(self, size: int) -> bool:
+        "Whether the file is long enough for this many bytes, as one with a false header is not."
+        return size <= self.path.stat().st_size * (GZIP_RATIO if is_gzip(self.path) else 1)
 
     @abstractmethod
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         """Write a file like this one with `arrays` for its parts, and say what was not kept.
 
         The arrays are typed and masked as `read` gives them. With `floats`, they are stored in their own type instead.
@@ -168,6 +192,22 @@ def to_stored(values: Pixels, dtype: DTypeLike, limits: tuple[int, int] | None =
 def clipping_note(count: int) -> list[str]:
     "The note to give when `count` values were clipped."
     return [f"values beyond the range of the file's type were clipped: {count:,} of them"] if count else []
+
+
+class Storing:
+    "Turns real values, a slab at a time, into the stored s for which they are slope·s + intercept."
+
+    def __init__(self, dtype: DTypeLike, slope: float = 1.0, intercept: float = 0.0) -> None:
+        self.dtype, self.slope, self.intercept = dtype, float(slope), float(intercept)
+        self.clipped = 0
+
+    def __call__(self, values: Pixels) -> Pixels:
+        values = np.asarray(values)
+        if (self.slope, self.intercept) == (1, 0) and np.can_cast(values.dtype, self.dtype):
+            return values.astype(self.dtype)
+        stored, clipped = to_stored((values - np.float64(self.intercept)) / self.slope, self.dtype)
+        self.clipped += clipped
+        return stored
 
 # %% ../../nbs/source/files/format.ipynb #797f39d3
 def off_the_marker(stored: Pixels, missing: Any, low: float, high: float, most: float = math.inf) -> Pixels:

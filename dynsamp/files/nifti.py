@@ -6,13 +6,15 @@
 __all__ = []
 
 # %% ../../nbs/source/files/nifti.ipynb #b5b7b9f9
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dynsamp.files.lazy import Values, created, is_gzip, write_raw
 
-from dynsamp.files.format import ImageFile, NoImage, clipping_note, to_stored
+from dynsamp.files.format import ImageFile, NoImage, Storing, clipping_note
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels, optional
 
@@ -33,6 +35,7 @@ class Nifti(ImageFile):
     "A NIfTI-1 or NIfTI-2 file, compressed or not."
 
     kind = "NIfTI"
+    fortran = True
 
     def _load(self) -> Any:
         return optional("nibabel", "medical", f"Reading {self.path}").load(self.path, mmap=False)
@@ -49,6 +52,7 @@ class Nifti(ImageFile):
         if self.colours:
             shape, axes = (*shape, len(self.colours)), axes + "C"
         self.holds_floats = not self.colours
+        self.piecewise = not self.colours and self._holds(math.prod(shape) * image.get_data_dtype().itemsize)
         step = abs(float(image.dataobj.slope)) if image.get_data_dtype().kind in "iu" else 0.0
         alpha, directions = len(self.colours) == 4, _directions(image)
         return [Part(shape, axes, alpha, spacing, unit="mm" if unit else "", step=step, directions=directions)]
@@ -58,21 +62,21 @@ class Nifti(ImageFile):
         return np.stack([pixels[colour] for colour in self.colours], axis=-1) if self.colours else pixels
 
     def _read_item(self, part: int, index: Index) -> Pixels | None:
-        if self.colours or self.path.suffix.lower() == ".gz":
+        if self.colours or is_gzip(self.path):
             return None
         return np.asarray(self._load().dataobj[index])
 
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
-        old, values = self._load(), np.asarray(arrays[0])
-        dtype, slope, intercept = old.get_data_dtype(), old.dataobj.slope, old.dataobj.inter
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
+        old, values = self._load(), arrays[0]
+        storing = Storing(old.get_data_dtype(), old.dataobj.slope, old.dataobj.inter)
+        header = old.header.copy()
         if floats:
-            dtype, slope, intercept = values.dtype, 1.0, 0.0
-        if self.colours:
-            values, clipped = np.ascontiguousarray(values).view(dtype)[..., 0], 0
-        else:
-            values, clipped = to_stored((values - float(intercept)) / float(slope), dtype)
-        new = type(old)(values, None, old.header)
-        new.set_data_dtype(dtype)
-        new.header.set_slope_inter(slope, intercept)
-        new.to_filename(target)
-        return clipping_note(clipped)
+            header.set_data_dtype(values.dtype)
+            storing = Storing(header.get_data_dtype())
+        header.set_slope_inter(storing.slope, storing.intercept)
+        axes = [*reversed(range(old.ndim)), *range(old.ndim, len(values.shape))]  # any colours stay last
+        with created(target) as file:
+            header.write_to(file)
+            file.write(bytes(header.get_data_offset() - file.tell()))
+            write_raw(file, values.transpose(axes), np.asarray if self.colours else storing)
+        return clipping_note(storing.clipped)

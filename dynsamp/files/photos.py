@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dynsamp.files.lazy import Values
 
 from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.format import BadFile, ImageFile, turned
@@ -18,12 +19,14 @@ from dynsamp.files.parts import Part
 from dynsamp.files.pixels import Pixels
 
 # %% ../../nbs/source/files/photos.ipynb #ab7ef269
-def _upright_part(image: Any, orientation: int, channels: int, alpha: bool) -> Part:
+def upright_part(image: Any, orientation: int, channels: int, alpha: bool) -> Part:
+    "What a picture that Pillow has opened holds, once it is turned upright."
     plane = image.size if orientation in (5, 6, 7, 8) else image.size[::-1]
     return Part((*plane, channels + alpha), "YXC", alpha) if channels + alpha > 1 else Part(plane, "YX")
 
 
-def _orientation(exif: bytes) -> int:
+def orientation_of(exif: bytes) -> int:
+    "The orientation in these EXIF data."
     from PIL import Image
 
     tags = Image.Exif()
@@ -62,12 +65,12 @@ class Png(ImageFile):
                 raise BadFile(f"{self.path} is an animated PNG: save its frames as a TIFF stack")
             chunks = dict(_chunks(self.path, (b"IHDR", b"PLTE", b"tRNS", b"eXIf")))
             self.depth, colour_type = chunks[b"IHDR"][8:10]
-            self.palette, self.orientation = colour_type == 3, _orientation(chunks.get(b"eXIf", b""))
+            self.palette, self.orientation = colour_type == 3, orientation_of(chunks.get(b"eXIf", b""))
             self.keyed = b"tRNS" in chunks and colour_type in (0, 2)
             grey = colour_type in (0, 4)
             if self.palette:
                 grey = not np.ptp(np.frombuffer(chunks[b"PLTE"], np.uint8).reshape(-1, 3), axis=1).any()
-            return [_upright_part(image, self.orientation, 1 if grey else 3, colour_type >= 4 or b"tRNS" in chunks)]
+            return [upright_part(image, self.orientation, 1 if grey else 3, colour_type >= 4 or b"tRNS" in chunks)]
 
     def _read(self, part: int) -> Pixels:
         import imagecodecs
@@ -77,11 +80,11 @@ class Png(ImageFile):
             pixels = pixels[..., ::3]
         return turned(pixels, self.orientation)
 
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         import imagecodecs
         from PIL.PngImagePlugin import putchunk
 
-        encoded = imagecodecs.png_encode(np.ascontiguousarray(turned(arrays[0], self.orientation, back=True)))
+        encoded = imagecodecs.png_encode(np.ascontiguousarray(turned(arrays[0][()], self.orientation, back=True)))
         with target.open("wb") as file:
             file.write(encoded[:_HEADER_END])
             for name, content in _chunks(self.path, _DESCRIPTIVE):
@@ -114,8 +117,8 @@ class Jpeg(ImageFile):
         from PIL.JpegImagePlugin import JpegImageFile
 
         with JpegImageFile(self.path) as image:
-            self.mode, self.orientation = image.mode, _orientation(image.info.get("exif", b""))
-            return [_upright_part(image, self.orientation, 1 if image.mode == "L" else 3, False)]
+            self.mode, self.orientation = image.mode, orientation_of(image.info.get("exif", b""))
+            return [upright_part(image, self.orientation, 1 if image.mode == "L" else 3, False)]
 
     def _read(self, part: int) -> Pixels:
         from PIL.JpegImagePlugin import JpegImageFile
@@ -123,12 +126,12 @@ class Jpeg(ImageFile):
         with JpegImageFile(self.path) as image:
             return turned(np.array(image.convert("RGB") if self.mode == "CMYK" else image), self.orientation)
 
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         from PIL.JpegImagePlugin import JpegImageFile
 
         cmyk = self.mode == "CMYK"
         with JpegImageFile(self.path) as image:
             keys = ("exif", "dpi", "comment", "xmp") + ("icc_profile",) * (not cmyk)
             metadata = {key: image.info[key] for key in keys if key in image.info}
-        notes = write_jpeg(target, turned(arrays[0], self.orientation, back=True), **metadata)
+        notes = write_jpeg(target, turned(arrays[0][()], self.orientation, back=True), **metadata)
         return notes + ["CMYK was written as RGB"] * cmyk

@@ -6,7 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/source/files/rounding.ipynb #16fec29b
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -29,6 +29,10 @@ class Rounding:
     shift: float = 0.0  # of the rounding errors
     added: float = 0.0  # of their squares
     removed: float = 0.0  # of the squared changes
+    clipped: int = 0  # values beyond the range of the type
+
+    def __add__(self, other: "Rounding") -> "Rounding":
+        return Rounding(self.step, *(a + b for a, b in zip(astuple(self)[1:], astuple(other)[1:], strict=True)))
 
     def add(self, before: Pixels, after: Pixels) -> None:
         "Count one image."

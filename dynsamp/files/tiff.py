@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/source/files/tiff.ipynb #71991960
+import math
 import re
 import struct
 from collections.abc import Sequence
@@ -15,12 +16,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dynsamp.files.lazy import Lazy, Values, as_box, read_raw, sides, squeezed
 
-from dynsamp.files.format import BadFile, ImageFile, clipping_note, off_the_marker, to_stored, turned
+from dynsamp.files.format import (
+    MAX_PIXELS,
+    BadFile,
+    ImageFile,
+    Storing,
+    clipping_note,
+    off_the_marker,
+    to_stored,
+    turned,
+)
 from dynsamp.files.ome import Voxel, companion, imagej_line, imagej_voxel, ome_images, rewritten, uncalibrated
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels, masked
-from dynsamp.files.tiff_pages import MOSAIC, PALETTE, overwritten, page_numbers, write_pages
+from dynsamp.files.tiff_pages import MOSAIC, PALETTE, box_of_page, overwritten, page_numbers, write_pages
 
 # %% ../../nbs/source/files/tiff.ipynb #f8725eb6
 def _check_whole(tiff: Any) -> None:
@@ -124,6 +135,14 @@ def _part(series: Any, voxel: Voxel, path: Path) -> Part:
     )
 
 
+def _places(series: Any) -> Pixels | None:
+    "Where the tags of each page lie in the file, shaped like the axes that run across pages."
+    numbers = page_numbers(series)
+    if numbers is None:
+        return np.array(series.keyframe.offset) if series.shape == series.keyframe.shape else None
+    return np.reshape([page.offset or 0 for page in series.pages], numbers.shape)
+
+
 def _no_data(page: Any) -> float | None:
     "The value by which a GeoTIFF marks missing data, as the page's type would hold it."
     with suppress(AttributeError, ValueError), np.errstate(over="ignore"):
@@ -132,6 +151,9 @@ def _no_data(page: Any) -> float | None:
     return None
 
 # %% ../../nbs/source/files/tiff.ipynb #949f01b0
+MANY_PAGES = 64
+
+
 class Tiff(ImageFile):
     "A TIFF file. Each series of pages is a part."
 
@@ -157,11 +179,14 @@ class Tiff(ImageFile):
     def _describe(self) -> list[Part]:
         self.flags: dict[str, Any] = {}
         with self._open() as tiff:
+            if len(tiff.pages) > MANY_PAGES:
+                self.flags["is_agilent"] = True  # its one effect here: no search for a pyramid among all pairs of pages
+        with self._open() as tiff:
             _check_whole(tiff)
             xml = _ome_description(tiff.pages.first, self.path) if tiff.pages.first.is_ome else ""
             self.ome = ome_images(xml, self.path, len(tiff.pages)) if xml else []
             if not self.ome and _were_appended(tiff.series):
-                self.flags = {"is_shaped": False}
+                self.flags["is_shaped"] = False
         with self._open() as tiff:
             images, imagej = self._images(tiff), tiff.imagej_metadata or {}
             first = images[0].keyframe
@@ -170,8 +195,9 @@ class Tiff(ImageFile):
             self.mask = _mask_page(tiff, images[0])
             self.markers = [_no_data(one.keyframe) for one in images]
             self.blocks = [(one.dataoffset, one.dtype.newbyteorder(tiff.byteorder)) for one in images]
-            self.pages = [page_numbers(one) for one in images]
+            self.places = [_places(one) for one in images]
             self.plain = [_palette(one) is None and _orientation(one)[0] == 1 and self.mask is None for one in images]
+            self.piecewise = all(self.plain) and all(map(self._has_its_pieces, images, self.places))
             voxels = [image.voxel for image in self.ome] or [imagej_voxel(imagej, first.resolution)] * len(images)
             parts = [_part(series, voxel, self.path) for series, voxel in zip(images, voxels, strict=True)]
         changes: dict[str, Any] = {}
@@ -183,6 +209,14 @@ class Tiff(ImageFile):
             changes["no_volume"] = "its OME description does not tell which pages are its slices"
         return [replace(part, **changes) for part in parts]
 
+    def _has_its_pieces(self, series: Any, places: Pixels | None) -> bool:
+        "Whether any box of the series can be read from a few moderate strips or tiles, which are all there."
+        page = series.keyframe
+        if series.dataoffset is not None:
+            return self._holds(series.dataoffset + series.nbytes)
+        complete = len(page.dataoffsets) == math.prod(page.chunked) and math.prod(page.chunks) <= MAX_PIXELS
+        return places is not None and complete
+
     def _real(self, stored: Pixels, part: int) -> Pixels:
         "Stored values in real units, with the missing ones masked."
         marker = self.markers[part]
@@ -193,6 +227,8 @@ class Tiff(ImageFile):
         return masked(self.line[0] + self.line[1] * stored if self.line else stored, missing)
 
     def _read(self, part: int) -> Pixels:
+        if len(self.parts) > 1 and (whole := self._read_item(part, as_box((), self.parts[part].shape))) is not None:
+            return whole
         with self._open() as tiff:
             series = self._images(tiff)[part]
             pixels, table = turned(series.asarray(), *_orientation(series)), _palette(series)
@@ -206,26 +242,38 @@ class Tiff(ImageFile):
             )
 
     def _read_item(self, part: int, index: Index) -> Pixels | None:
-        (offset, dtype), numbers, shape = self.blocks[part], self.pages[part], self.parts[part].shape
-        if self.plain[part] and offset is not None:
-            return self._real(np.asarray(np.memmap(self.path, dtype, "r", offset, shape)[index]), part)
-        if not self.plain[part] or numbers is None:
-            return None
-        wanted = np.asarray(numbers[index[: numbers.ndim]])
-        with self._open() as tiff:
-            pages = np.array([tiff.pages[int(number)].asarray() for number in wanted.flat])
-        return self._real(pages.reshape(wanted.shape + shape[numbers.ndim :])[(..., *index[numbers.ndim :])], part)
+        from tifffile import TiffPage
 
-    def _stored(self, array: Pixels, series: Any, marker: float | None, floats: bool, notes: list[str]) -> Pixels:
+        (offset, dtype), places, shape = self.blocks[part], self.places[part], self.parts[part].shape
+        if self.plain[part] and offset is not None:
+            return self._real(read_raw(self.path, offset, dtype, shape, index), part)
+        if not self.plain[part] or places is None:
+            return None
+        box = as_box(index, shape)
+        stored, wanted = np.empty(sides(box), dtype.newbyteorder("=")), np.asarray(places[box[: places.ndim]])
+        with self._open() as tiff:
+            for number, place in np.ndenumerate(wanted):
+                tiff.filehandle.seek(int(place))
+                stored[number] = box_of_page(TiffPage(tiff, index=1), box[places.ndim :])
+        return self._real(squeezed(stored, index), part)
+
+    def _stored(
+        self, array: Values, series: Any, marker: float | None, floats: bool, storing: Storing | None
+    ) -> Values:
         "The reverse of `_read`, but for a palette."
-        stored = np.asarray(array)
-        if self.line and not floats:
-            stored, clipped = to_stored((stored - self.line[0]) / self.line[1], series.dtype)
-            notes += clipping_note(clipped)
-        if marker is not None and _palette(series) is None:
-            marker = float(to_stored(np.array(marker), stored.dtype)[0]) if floats else marker
-            stored = off_the_marker(stored, np.ma.getmask(array), marker, marker)
-        return turned(stored, *_orientation(series), back=True)
+        dtype = np.dtype(storing.dtype) if storing else array.dtype
+        if _palette(series) is not None:
+            marker = None
+        if marker is not None and floats:
+            marker = float(to_stored(np.array(marker), dtype)[0])
+
+        def stored(values: Pixels) -> Pixels:
+            plain = storing(values) if storing else np.asarray(values)
+            return plain if marker is None else off_the_marker(plain, np.ma.getmask(values), marker, marker)
+
+        if isinstance(array, Lazy):
+            return Lazy(array.shape, dtype, lambda box: stored(array[box]))
+        return turned(stored(array), *_orientation(series), back=True)
 
     def _restate_marker(self, target: Path, dtype: np.dtype[Any]) -> None:
         "Give the no-data tag the value that the marker has in the new type."
@@ -238,13 +286,17 @@ class Tiff(ImageFile):
                 if (tag := page.aspage().tags.get(42113)) and _no_data(page.aspage()) != value:
                     tag.overwrite(repr(value))
 
-    def write(self, target: Path, arrays: Sequence[Pixels], floats: bool = False) -> list[str]:
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         import tifffile
 
         notes: list[str] = []
         with self._open() as tiff:
             images, description = self._images(tiff), tiff.pages.first.description
-            stored = [self._stored(*each, floats, notes) for each in zip(arrays, images, self.markers, strict=True)]
+            storings = [Storing(one.dtype, *self.line[::-1]) if self.line and not floats else None for one in images]
+            stored = [
+                self._stored(array, series, marker, floats, storing)
+                for array, series, marker, storing in zip(arrays, images, self.markers, storings, strict=True)
+            ]
             palettes = [_palette(series) is not None for series in images]
             has_copies = any(series.keyframe.subifds for series in images) or (
                 not self.ome and len(images) + (self.mask is not None) < sum(len(one.levels) for one in tiff.series)
@@ -253,6 +305,7 @@ class Tiff(ImageFile):
                 notes.append("thumbnails and reduced copies were left out")
             if has_copies or any(palettes) or not overwritten(tiff, images, stored, target):
                 notes += write_pages(tiff, images, stored, target, palettes, self.mask)
+        notes += clipping_note(sum(storing.clipped for storing in storings if storing))
         new = uncalibrated(description) if floats and self.line else description
         if self.ome:
             new = rewritten(new, self.path, target, arrays[0].dtype if floats else None)

@@ -10,12 +10,14 @@ import math
 import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from dynsamp.files.lazy import Values
+from dynsamp.files.zarr import Zarr
 from numpy.typing import ArrayLike
 
 from dynsamp.files.atomic import atomic_write, check_free
@@ -23,11 +25,11 @@ from dynsamp.files.axes import checked_axes, described, named, order_for
 from dynsamp.files.converting import check_fits, convert, target_format
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, copying, part_name, to_stored
-from dynsamp.files.parts import Slicing
+from dynsamp.files.parts import Part, Slicing
 from dynsamp.files.pixels import Array, Pixels, Spacing, checked_layout, copied, looks_like_colour, masked, real_pixels
 from dynsamp.files.reading import KNOWN, NOISY, PathLike, existing, format_of, images_in, open_image
 from dynsamp.files.rounding import Rounding
-from dynsamp.files.series import Series, in_series
+from dynsamp.files.series import check_numbering, in_volumes, stacked
 
 # %% ../../nbs/source/files/writing.ipynb #cbbe2502
 def list_images(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -42,7 +44,7 @@ def list_images(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
             found.setdefault(image.parent.resolve() / image.name, image)
     return list(found.values())
 
-# %% ../../nbs/source/files/writing.ipynb #b4141953
+# %% ../../nbs/source/files/writing.ipynb #908a7c9b
 Transform = Callable[[Array, int | None, Spacing | None], ArrayLike]
 FLOATS = ("float32", "float64")
 THIS_PROCESS = secrets.token_hex(4)
@@ -64,11 +66,11 @@ class Job:
     usual_axes: str | None = None  # their order
     derivation: str = f"Denoised by dynsamp, run {THIS_PROCESS}"  # names the new series of a DICOM file
     tell: Callable[[str], None] = lambda reading: None  # is told how each array is read
+    drafts: Callable[[], Path | None] = lambda: None  # makes a folder for the drafts, in place of one beside each
+    finished: Callable[[list[Path], list[str]], None] = lambda drafts, notes: None  # before the drafts get their names
 
     def slicings(self, file: ImageFile) -> list[Slicing]:
-        "How to cut each part of `file`, once it is clear that all of them can be held at once."
-        values = sum(math.prod(part.shape) for part in file.parts)
-        check_size(file.parts[0].shape if len(file.parts) == 1 else (values,), file.path)
+        "How to cut each part of `file`."
         found = []
         for number, part in enumerate(file.parts):
             name = part_name(file, number)
@@ -80,61 +82,100 @@ class Job:
             found.append(slicing)
         return found
 
-    def pixels(self, file: ImageFile, part: int) -> Pixels:
-        "One part, in the type that is to be written."
-        pixels = real_pixels(file.read(part), part_name(file, part))
+    def typed(self, pixels: Pixels, name: str) -> Pixels:
+        "Pixels as they were read, checked and in the type that is to be written."
+        pixels = real_pixels(pixels, name)
         if self.dtype:
             return masked(to_stored(np.asarray(pixels), self.dtype)[0], np.ma.getmask(pixels))
         return pixels if pixels.flags.writeable else copied(pixels, pixels.dtype)
 
-    def apply(self, pixels: Pixels, slicing: Slicing, name: str) -> list[str]:
-        "Transform every item of `pixels` in place, and say if values were clipped."
-        clipped, rounding = 0, Rounding(0.0 if self.dtype else slicing.part.step or float(pixels.dtype.kind != "f"))
+    def spacing_of(self, slicing: Slicing, shape: tuple[int, ...]) -> Spacing | None:
+        "The spacing that the transform gets with an item of this shape."
+        spacing = slicing.in_order(self.spacing) or slicing.spacing
+        if slicing.channel_axis is None and looks_like_colour(shape):
+            return spacing or self.usual_spacing or (1.0, 1.0, 1.0)  # declares a thin volume to be one
+        return spacing
+
+    def apply(self, pixels: Pixels, slicing: Slicing, name: str, only: Pixels | None = None) -> Rounding:
+        "Transform every item of `pixels` in place, or `only` where this mask is set. Says what storing them cost."
+        rounding = Rounding(0.0 if self.dtype else slicing.part.step or float(pixels.dtype.kind != "f"))
         for k in range(len(slicing)):
             place = pixels[slicing.index(k)]
-            item, spacing = slicing.arrange(place), slicing.in_order(self.spacing) or slicing.spacing
-            missing = np.ma.getmask(item)
-            if missing.all():
+            item = slicing.arrange(place)
+            kept = np.ma.getmask(item) | (only is not None and ~slicing.arrange(only[slicing.index(k)]))
+            if kept.all():
                 continue
-            if slicing.channel_axis is None and looks_like_colour(item.shape):
-                spacing = spacing or self.usual_spacing or (1.0, 1.0, 1.0)  # declares a thin volume to be one
-            result = self.transform(copied(item), slicing.channel_axis, spacing)
+            result = self.transform(copied(item), slicing.channel_axis, self.spacing_of(slicing, item.shape))
             if np.shape(result) != item.shape:
                 raise ValueError(f"transform must keep the shape {item.shape} of {name}, not return {np.shape(result)}")
-            values = real_pixels(masked(np.asarray(result), missing), f"the result for {name}{slicing.label(k)}")
-            rounding.add(item, values)
-            stored, count = to_stored(np.ma.filled(values, 0), pixels.dtype)
-            slicing.put(np.asarray(place), np.where(missing, np.asarray(item), stored))
-            clipped += count
-        if advice := rounding.advice():
-            warnings.warn(advice, stacklevel=2)
-        return clipping_note(clipped)
+            values = real_pixels(masked(np.asarray(result), kept), f"the result for {name}{slicing.label(k)}")
+            rounding.add(masked(item, kept), values)
+            stored, clipped = to_stored(np.ma.filled(values, 0), pixels.dtype)
+            slicing.put(np.asarray(place), np.where(kept, np.asarray(item), stored))
+            rounding.clipped += clipped
+        return rounding
+
+    def transformed(
+        self, file: ImageFile, slicings: Sequence[Slicing], check: Callable[[Values], None]
+    ) -> tuple[Sequence[Values], list[Rounding]]:
+        "The new values of each part, all in memory. `check` sees the type and the shape of the first before the work."
+        values = sum(math.prod(part.shape) for part in file.parts)
+        check_size(file.parts[0].shape if len(file.parts) == 1 else (values,), file.path)
+        names = [part_name(file, number) for number in range(len(slicings))]
+        arrays = [self.typed(file.read(number), name) for number, name in enumerate(names)]
+        check(arrays[0])
+        return arrays, list(map(self.apply, arrays, slicings, names))
+
+# %% ../../nbs/source/files/writing.ipynb #3335fdd2
+def _format_for(job: Job, file: ImageFile, target: Path) -> type[ImageFile]:
+    wanted = target_format(file, target)
+    if job.dtype and not (file if wanted is type(file) else wanted).holds_floats:
+        raise ValueError(f"{target} cannot hold {job.dtype}, in this kind of {wanted.kind}: write .tif or .npy")
+    check_free(target, job.overwrite, wanted is Zarr)
+    return wanted
+
+
+def _write(job: Job, whole: ImageFile, targets: Mapping[ImageFile, Path]) -> list[str]:
+    "Do `job` on `whole`, which is the one file of `targets` or the stack of them all."
+    formats = {file: _format_for(job, file, target) for file, target in targets.items()}
+    slicings, first = job.slicings(whole), next(iter(targets))
+
+    def part_of(file: ImageFile) -> Part:
+        return slicings[0].part if file is whole else file.parts[0]
+
+    def check(values: Values) -> None:
+        if formats[first] is not type(first):
+            check_fits(formats[first], part_of(first), values, first.path)
+
+    arrays, roundings = job.transformed(whole, slicings, check)
+    for advice in filter(None, (rounding.advice() for rounding in roundings)):
+        warnings.warn(advice, stacklevel=3)
+    notes, drafts = [], []
+    with ExitStack() as unnamed:
+        for k, (file, target) in enumerate(targets.items()):
+            own, wanted = arrays if file is whole else [arrays[0][k]], formats[file]
+            draft = unnamed.enter_context(
+                atomic_write(target, overwrite=job.overwrite, folder=wanted is Zarr, drafts=job.drafts())
+            )
+            if isinstance(file, Dicom):
+                file.derivation = job.derivation
+            with copying(file.path, wanted.kind):
+                if wanted is type(file):
+                    notes += file.write(draft, own, bool(job.dtype))
+                else:
+                    notes += convert(file, part_of(file), own[0], wanted, draft)
+            drafts.append(draft)
+        notes = list(dict.fromkeys(notes + clipping_note(sum(rounding.clipped for rounding in roundings))))
+        job.finished(drafts, notes)
+    return notes
 
 
 def write_file(job: Job, source: PathLike, target: PathLike) -> list[str]:
     "Do `job` on one file, and say what was not kept."
-    file, path = open_image(existing(source, "source"), variable=job.variable, prefer=NOISY), Path(target).expanduser()
-    wanted = target_format(file, path)
-    converting = wanted is not type(file)
-    if job.dtype and not (wanted if converting else file).holds_floats:
-        raise ValueError(f"{path} cannot hold {job.dtype}, in this kind of {wanted.kind}: write .tif or .npy")
-    check_free(path, job.overwrite)
-    slicings, notes = job.slicings(file), []
-    arrays = [job.pixels(file, number) for number in range(len(slicings))]
-    if converting:
-        check_fits(wanted, slicings[0].part, arrays[0], file.path)
-    for number, (array, slicing) in enumerate(zip(arrays, slicings, strict=True)):
-        notes += job.apply(array, slicing, part_name(file, number))
-    if isinstance(file, Dicom):
-        file.derivation = job.derivation
-    with atomic_write(path, overwrite=job.overwrite) as draft, copying(file.path, wanted.kind):
-        if converting:
-            lost = convert(file, slicings[0].part, arrays[0], wanted, draft)
-        else:
-            lost = file.write(draft, arrays, bool(job.dtype))
-    return list(dict.fromkeys(lost + notes))
+    file = open_image(existing(source, "source"), variable=job.variable, prefer=NOISY)
+    return _write(job, file, {file: Path(target).expanduser()})
 
-# %% ../../nbs/source/files/writing.ipynb #5fb7694f
+# %% ../../nbs/source/files/writing.ipynb #5e7d3797
 def transform_file(
     source: PathLike,
     target: PathLike,  # its extension chooses the format
@@ -143,7 +184,7 @@ def transform_file(
     volume: bool = False,  # whether to transform whole volumes rather than slices
     channel_axis: int | None = None,  # for .npy, .npz and .mat; other formats declare their colour
     overwrite: bool = False,
-    variable: str | None = None,  # which image of a .npz or .mat file, if it holds several
+    variable: str | None = None,  # which image of a file of named arrays, if it holds several
     axes: str | None = None,  # such as "ZCYX", in place of what the file says
     dtype: str | None = None,  # "float32" or "float64", in place of the file's own type
 ) -> list[str]:
@@ -154,44 +195,36 @@ def transform_file(
     return write_file(Job(transform, volume, axis, overwrite, variable, checked_axes(axes), dtype), source, target)
 
 # %% ../../nbs/source/files/writing.ipynb #2a127ead
-def group_series(paths: Iterable[PathLike]) -> list[list[Path]]:
-    "The slices of each DICOM series together and in spatial order. Any other file, readable or not, stands alone."
-    slices: list[ImageFile] = []
-    others = []
-    for path in map(Path, paths):
-        try:
-            if format_of(path) is Dicom:
-                slices.append(Dicom(path))
-                continue
-        except (BadFile, ImportError, OSError):
-            pass
-        others.append([path])
-    return [[file.path for file in group] for group in in_series(slices)] + others
+def group_series(paths: Iterable[PathLike], numbered: bool = False, variable: str | None = None) -> list[list[Path]]:
+    "The slices of each DICOM series together and in order, and `numbered` ones too. Any other file stands alone."
+    files: dict[Path, ImageFile | None] = dict.fromkeys(map(Path, paths))
+    for path in files:
+        with suppress(BadFile, ImportError, OSError):  # which is reported in the file's turn
+            if numbered or format_of(path) is Dicom:
+                files[path] = open_image(path, variable=variable, prefer=NOISY)
+    groups = in_volumes([file for file in files.values() if file])
+    return [[file.path for file in group] for group in groups] + [[path] for path, file in files.items() if not file]
 
 
 def write_series(job: Job, targets: Mapping[Path, Path] | Mapping[str, str]) -> list[str]:
-    "Do `job` on a DICOM series as one volume, and say what was not kept."
+    "Do `job` on a DICOM series or on numbered slices as one volume, and say what was not kept."
     paths = {existing(source, "a source"): Path(target).expanduser() for source, target in targets.items()}
     if len(paths) < 2 or len({path.resolve() for path in paths.values()}) < len(paths):
         raise ValueError("targets must map two or more slices to different files; for one file, use transform_file")
-    series = Series([file for group in in_series([open_image(path) for path in paths]) for file in group])
-    if job.dtype:
-        raise ValueError(f"the series of {series.path} is written as DICOM, which cannot hold {job.dtype}")
-    for file in series.slices:
-        if target_format(file, paths[file.path]) is not Dicom:
-            raise ValueError(f"a series is written as DICOM, not as {paths[file.path].name}: keep the extension")
-        check_free(paths[file.path], job.overwrite)
-    (slicing,), pixels = job.slicings(series), job.pixels(series, 0)
-    notes = job.apply(pixels, slicing, part_name(series, 0))
-    with ExitStack() as drafts, copying(series.path, series.kind):
-        for file, plane in zip(series.slices, pixels, strict=True):
-            file.derivation = job.derivation
-            notes += file.write(drafts.enter_context(atomic_write(paths[file.path], overwrite=job.overwrite)), [plane])
-    return list(dict.fromkeys(notes))
+    groups = in_volumes([open_image(path, variable=job.variable, prefer=NOISY) for path in paths])
+    if len(groups) > 1:
+        raise BadFile(f"{groups[0][0].path} and {groups[1][0].path} are not the slices of one DICOM series or volume")
+    check_numbering(files := groups[0])
+    if isinstance(files[0], Dicom):
+        if job.dtype:
+            raise ValueError(f"the series of {files[0].path} is written as DICOM, which cannot hold {job.dtype}")
+        if others := [paths[file.path].name for file in files if target_format(file, paths[file.path]) is not Dicom]:
+            raise ValueError(f"a series is written as DICOM, not as {others[0]}: keep the extension")
+    return _write(job, stacked(files), {file: paths[file.path] for file in files})
 
 
 def transform_series(
     targets: Mapping[Path, Path] | Mapping[str, str], transform: Transform, *, overwrite: bool = False
 ) -> list[str]:
-    "Transform a DICOM series as one volume. `targets` maps each of its files, in any order, to the one to write."
+    "Transform a DICOM series, or numbered slices, as one volume. `targets` maps each file to the one to write."
     return write_series(Job(transform, volume=True, overwrite=overwrite), targets)
