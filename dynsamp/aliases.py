@@ -29,6 +29,8 @@ ALIASES = {
     "data.series": "files.series",
     "data.tiff": "files.tiff",
     "data.writing": "files.writing",
+    "data.files:FileDatabase": "data.database:FileDatabase",
+    "data.files:file_database": "data.database:file_database",
     "data.items:Array": "files.pixels:Array",
     "data.items:Pixels": "files.pixels:Pixels",
     "data.items:Spacing": "files.pixels:Spacing",

@@ -7,6 +7,7 @@ __all__ = ['path', 'lengths', 'add_file_options', 'add_learn_options', 'add_deno
 
 # %% ../nbs/source/cli.ipynb #eab164a4
 import io
+import os
 import signal
 import sys
 import threading
@@ -38,9 +39,14 @@ def lengths(text: str) -> tuple[float, ...]:
 def add_file_options(parser: ArgumentParser) -> None:
     "What `learn` and `denoise` both need to know of the files."
     add = parser.add_argument
-    add("--volume", action="store_true", help="treat a stack or series as one volume, denoised in 3-D")
+    add("--volume", action="store_true", help="treat a stack, a series or numbered slices as one volume, in 3-D")
     add("--spacing", type=lengths, metavar="A,B,C", help="the size of a voxel along each axis, instead of the file's")
-    add("--channel-axis", type=int, metavar="AXIS", help="the colour axis of .npy, .npz and .mat arrays, such as -1")
+    add(
+        "--channel-axis",
+        type=int,
+        metavar="AXIS",
+        help="the colour axis of arrays that do not name their axes, such as -1",
+    )
     add("--axes", help="a letter for each axis of a file, in place of what it says: Z, C, Y, X, or T or S for a stack")
     add("--json", action="store_true", help="print the result as JSON")
 
@@ -53,8 +59,13 @@ def model_path(text: str) -> Path | None:
 def add_learn_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp learn`."
     add = parser.add_argument
-    add("clean", metavar="CLEAN", help="a folder, stack or volume of clean images; or alone, of noisy ones")
-    add("noisy", metavar="NOISY", nargs="?", help="their noisy partners, under the same names")
+    add("clean", metavar="CLEAN", help="clean images: a folder, a 'pattern*', a file or FILE:ARRAY; alone, noisy ones")
+    add(
+        "noisy",
+        metavar="NOISY",
+        nargs="?",
+        help="their noisy partners, likewise; the same folder again if it holds both",
+    )
     add("-o", "--output", type=path, metavar="MODEL", help="save the model as this JSON file")
     add("--prior", choices=PRIORS, default=PRIORS[0], help="filters denoise better, and take longer (default: tv)")
     add(
@@ -63,6 +74,7 @@ def add_learn_options(parser: ArgumentParser) -> None:
         help="scale the model to each image's own noise level (default: without clean images, or if it helps filters)",
     )
     add("--match", action="store_true", help="bring each clean image to its partner's gain, offset and position")
+    add("--skip-unpaired", action="store_true", help="pass over the files that have no partner, and name them")
     add("--add-noise", metavar="KIND=AMOUNT,...", help=f"simulate NOISY: {', '.join(NOISES)}, relative to the range")
     add("--report", type=path, metavar="HTML", help="write a page with the model, pictures and PSNR")
     add("--seed", type=int, default=0, help="chooses the samples and any simulated noise (default: %(default)s)")
@@ -88,21 +100,24 @@ def add_denoise_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp denoise`."
     add = parser.add_argument
     add("model", type=model_path, metavar="MODEL", help="a file from dynsamp learn, or auto to learn from the inputs")
-    add("inputs", metavar="INPUT", nargs="+", help="image files, or folders of them")
+    add("inputs", metavar="INPUT", nargs="+", help="image files, patterns, or folders with all their subfolders")
     add("-o", "--output", required=True, help="a folder, or a file name for one image")
     add("--tol", type=float, help="the relative distance to the exact solution (default: 1e-5, or as filters need)")
     add(
         "--dtype",
         choices=FLOATS,
-        help="write floating point, so that nothing is rounded; PNG, JPEG and DICOM become TIFF",
+        help="write floating point, so that nothing is rounded; pictures and DICOM become TIFF",
     )
-    add("--variable", metavar="NAME", help="which array of a .npz or .mat file to denoise")
+    add("--variable", metavar="NAME", help="which array of each file to denoise, as in FILE:NAME")
+    add("--scheduler", metavar="ADDRESS", help="spread the files, and the pieces of large ones, over this Dask cluster")
 
 # %% ../nbs/source/cli.ipynb #9e32d971
 class Parser(ArgumentParser):
     "A parser whose errors, which may quote a file's name, are safe to show."
 
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: ") and os.path.exists(message.split()[2]):
+            message = f"{message[:100]} (put each pattern in quotes, as in 'd/*_mean.png' 'd/*_real.png')"
         super().error(printable(message))
 
 
@@ -170,7 +185,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("error", explain(error))
         return FAILED
     except KeyboardInterrupt as interruption:
-        resumable = getattr(options, "checkpoint", None)
+        resumable = getattr(options, "checkpoint", None) or os.path.exists(getattr(options, "resumable", ""))
         say("interrupted", "run the same command to resume" if resumable else "no file is left half written")
         return 128 + int(interruption.args[0]) if isinstance(interruption, Terminated) else INTERRUPTED
 

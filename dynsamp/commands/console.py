@@ -9,10 +9,11 @@ __all__ = ['DONE', 'FAILED', 'UNCONVERGED', 'INTERRUPTED', 'USER_ERRORS', 'say',
 import json
 import math
 import sys
+import threading
 import unicodedata
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -55,6 +56,38 @@ def plain_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = show
         yield seen
+
+# %% ../../nbs/source/commands/console.ipynb #d9ec7ceb
+_lists: dict[int, list[list[warnings.WarningMessage]]] = {}  # of each thread, the innermost last
+_catch, _lock = ExitStack(), threading.Lock()
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    "A list that gets this thread's warnings, in place of their being shown."
+    caught: list[warnings.WarningMessage] = []
+
+    def sort(*details: Any) -> None:
+        if lists := _lists.get(threading.get_ident()):
+            lists[-1].append(warnings.WarningMessage(*details))
+        else:
+            shown(*details)
+
+    with _lock:
+        shown = warnings.showwarning
+        if not _lists:
+            _catch.enter_context(warnings.catch_warnings(action="always", category=UserWarning))
+            warnings.showwarning = sort  # type: ignore[assignment]
+        _lists.setdefault(threading.get_ident(), []).append(caught)
+    try:
+        yield caught
+    finally:
+        with _lock:
+            _lists[threading.get_ident()].pop()
+            if not _lists[threading.get_ident()]:
+                del _lists[threading.get_ident()]
+            if not _lists:
+                _catch.close()
 
 # %% ../../nbs/source/commands/console.ipynb #d1b9aed6
 def as_json(content: Any) -> str:

@@ -9,32 +9,48 @@ __all__ = ['destinations', 'worth_saying', 'denoise_files', 'denoise_command']
 import math
 import os
 import re
+import shutil
 import warnings
 from argparse import Namespace
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from .console import DONE, FAILED, UNCONVERGED, USER_ERRORS, as_json, explain, printable, say
+from dynsamp.commands.console import (
+    DONE,
+    FAILED,
+    UNCONVERGED,
+    USER_ERRORS,
+    as_json,
+    explain,
+    printable,
+    recorded_warnings,
+    say,
+)
+from .learn import cluster
+from .pieces import Denoising, PiecewiseJob
+from .resuming import Run
 from ..data.files import FileImages
 from ..data.items import digest, spread
 from ..denoising.checks import ConvergenceWarning, number, whole_number
-from ..denoising.grid import Array
 from ..denoising.model import Model
-from ..files.axes import checked_axes
+from ..files.atomic import is_zarr
+from ..files.axes import checked_axes, counted
+from ..files.folders import listing_of
 from ..files.pixels import checked_layout, real_pixels
-from ..files.reading import NOISY, extension, format_of, open_image
-from ..files.writing import Job, Transform, group_series, list_images, write_file, write_series
+from ..files.reading import NOISY, extension, format_of, natural_key, open_image
+from ..files.series import stacked
+from ..files.writing import group_series, write_file, write_series
 from ..learning.automatic import Automatic, Shot
+from ..learning.executors import Cluster, in_order
 from ..learning.progress import progress_bar
 from ..learning.regions import middle
-from ..noise.missing import as_nan, present
+from ..noise.missing import as_nan
+from ..noise.sample import spatial
 
 # %% ../../nbs/source/commands/denoise.ipynb #51516fdd
 def _format(source: Path) -> Any:
@@ -49,19 +65,57 @@ def _name_for(source: Path, floats: bool) -> str:
         return source.name
     return f"{source.name[: len(source.name) - len(extension(source))]}.tif"
 
-# %% ../../nbs/source/commands/denoise.ipynb #2c5e987c
-def destinations(sources: Sequence[Path], output: str, floats: bool = False) -> dict[Path, Path]:
-    "The file to write for each source."
+
+def _is_a_file(output: str, sources: Sequence[Path]) -> bool:
     place = Path(output).expanduser()
-    is_file = not (place.is_dir() or output.endswith(("/", os.sep))) and bool(extension(place) or place.is_file())
+    if is_zarr(place) or (extension(place) == ".zarr" and len(sources) == 1 and not place.exists()):
+        return True
+    return not (place.is_dir() or output.endswith(("/", os.sep))) and bool(extension(place) or place.is_file())
+
+
+def inputs_of(options: Namespace) -> tuple[dict[Path, Path], int]:
+    "Each image once, with the subfolder that it lies in; and the number of pictures passed over, which are named."
+    found: dict[Path, tuple[Path, Path]] = {}
+    passed_over, variables = 0, set()
+    for argument in options.inputs:
+        try:
+            listing = listing_of(argument, "an input", without=[Path(options.output).expanduser()])
+        except FileNotFoundError:  # which is reported in its turn
+            found[Path(argument)] = Path(argument).expanduser(), Path()
+            continue
+        for name in sorted(listing.images(), key=natural_key):
+            path = listing.root / name
+            found.setdefault(path.parent.resolve() / path.name, (path, Path(name).parent))
+        for remark in listing.remarks():
+            say("warning", remark)
+        passed_over += len(listing.passed_over)
+        variables.add(listing.variable or options.variable)
+    if len(variables) > 1:
+        raise ValueError(
+            "the inputs name different arrays: name one for all with --variable, or denoise them separately"
+        )
+    options.variable = next(iter(variables), None)
+    return dict(found.values()), passed_over
+
+# %% ../../nbs/source/commands/denoise.ipynb #2c5e987c
+def destinations(
+    sources: Sequence[Path], output: str, floats: bool = False, subfolders: Mapping[Path, Path] | None = None
+) -> dict[Path, Path]:
+    "The file to write for each source."
+    place, is_file = Path(output).expanduser(), _is_a_file(output, sources)
     if is_file and len(sources) > 1:
         raise ValueError(f"there are {len(sources)} images, so -o must name a folder, not the file {output}")
-    targets = {source: place if is_file else place / _name_for(source, floats) for source in sources}
-    inputs, taken = {source.resolve() for source in sources}, dict[str, Path]()
+    targets = {
+        source: place if is_file else place / (subfolders or {}).get(source, "") / _name_for(source, floats)
+        for source in sources
+    }
+    inputs, taken = {source.resolve() for source in sources}, dict[Path, Path]()
     for source, target in targets.items():
-        if target.resolve() in inputs:
+        if (real := target.resolve()) in inputs or (source.is_dir() and source.resolve().is_relative_to(real)):
             raise ValueError(f"the result would replace the input {target}: choose another output")
-        if (other := taken.setdefault(target.name, source)) != source:
+        if inputs.intersection(real.parents):
+            raise ValueError(f"the result {target} would lie within an input: choose another output")
+        if (other := taken.setdefault(target, source)) != source:
             raise ValueError(f"{other} and {source} would both be written to {target}: denoise them separately")
     return targets
 
@@ -83,8 +137,8 @@ def samples_of(sources: Sequence[Path], options: Namespace) -> list[Shot]:
             places = spread(len(images), MOST_SHOTS // len(chosen))
             side = math.isqrt(MOST_PIXELS // (len(chosen) * len(places)))
             for place in places:
-                shot = Shot(as_nan(real_pixels(images[place], "image")), axis, None)
-                shots.append(shot.with_pixels(shot.pixels[:, *middle(shot.pixels.shape[1:], (side, side))].copy()))
+                box = middle(spatial(images.shape(place), axis), (side, side))
+                shots.append(Shot(as_nan(real_pixels(images.window(place, box, axis)(), "image")).copy(), axis, None))
     return shots
 
 
@@ -98,21 +152,36 @@ def loaded(options: Namespace) -> Model:
     options.channel_axis = model.channel_axis if options.channel_axis is None else options.channel_axis
     return model
 
-# %% ../../nbs/source/commands/denoise.ipynb #358eac5b
+# %% ../../nbs/source/commands/denoise.ipynb #f823cb1a
 DARKER = 0.005  # a loss of brightness that is worth a note
 
 
-def job_for(model: Model | Automatic, options: Namespace, transform: Transform) -> Job:
-    "What the options ask for each file."
-    names = ("volume", "channel_axis", "overwrite", "variable", "axes", "dtype", "spacing")
-    job = Job(transform, **{name: getattr(options, name) for name in names if name in options})
+def run_for(model: Model | Automatic, options: Namespace, folder: Path) -> tuple[Run, str]:
+    "The run that the options define, and what a DICOM file is to say of it."
+    given = {
+        name: getattr(options, name, None)
+        for name in ("volume", "spacing", "axes", "tol", "channel_axis", "variable", "dtype")
+    }
+    paths = [os.path.abspath(path) for path in (*getattr(options, "inputs", ()), getattr(options, "output", ""))]
     if isinstance(model, Automatic):
-        return job
-    identity = digest(getattr(model, "_settings", lambda: model)(), job.volume, job.spacing, job.axes)[:12]
-    derivation = f"Denoised by dynsamp, with the {model.prior} model {identity}"
-    return replace(job, usual_spacing=model.spacing, usual_axes=model.axes, derivation=derivation)
+        run = Run.of(folder, given, paths)
+        return run, f"Denoised by dynsamp, run {run.folder.name[-8:]}"
+    settings = getattr(model, "_settings", lambda: model)()
+    identity = digest(settings, bool(given["volume"]), given["spacing"], given["axes"])[:12]
+    return Run.of(folder, identity, given, paths), f"Denoised by dynsamp, with the {model.prior} model {identity}"
 
-# %% ../../nbs/source/commands/denoise.ipynb #5a4b3bbd
+
+def job_for(model: Model | Automatic, options: Namespace, folder: Path) -> PiecewiseJob:
+    "What the options ask for each file that goes into `folder`."
+    names = ("volume", "channel_axis", "overwrite", "variable", "axes", "dtype", "spacing")
+    settings = {name: getattr(options, name) for name in names if name in options}
+    if not isinstance(model, Automatic):
+        settings |= {"usual_spacing": model.spacing, "usual_axes": model.axes}
+    run, derivation = run_for(model, options, folder)
+    transform = Denoising(model, options.tol, options.workers)
+    return PiecewiseJob(transform, **settings, derivation=derivation, drafts=run.made, run=run)
+
+# %% ../../nbs/source/commands/denoise.ipynb #4ed9f04a
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:
     "One message for each kind of warning that matters."
     kinds = defaultdict(list)
@@ -126,46 +195,95 @@ def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list
 
 
 def denoise_files(model: Model | Automatic, targets: dict[Path, Path], options: Namespace, bar: Any) -> dict[str, Any]:
-    "Denoise one file, or the files of one DICOM series, and say how it went."
+    "Denoise one file, or the slices of one volume, and say how it went."
+    job = job_for(model, options, next(iter(targets.values())).parent)
+    try:
+        return outcome(job, targets, bar)
+    finally:
+        job.run.remove()
+
+# %% ../../nbs/source/commands/denoise.ipynb #e70afa48
+def outcome(job: PiecewiseJob, targets: dict[Path, Path], bar: Any = None) -> dict[str, Any]:
+    "`denoise_files` within a run, which may have finished these files already."
+    if earlier := job.run.recall(targets):
+        return earlier | {"resumed": True}
     source, target = next(iter(targets.items()))
-    slices, notes, failure = 0, [], None
     read_as: list[str] = []
-    sums = np.zeros(2)  # of the values before and after
+    receipts: list[Path] = []
 
-    def transform(image: Array, channel_axis: int | None, spacing: Sequence[float] | None) -> Array:
-        nonlocal slices
-        slices += 1
-        bar.set_postfix_str(f"{printable(source.name)}, image {slices}", refresh=False)
-        bar.update(0)
-        if isinstance(model, Automatic):
-            return model.denoise(Shot(as_nan(image), *checked_layout(channel_axis, spacing)), options.tol)
-        result = model.denoise(image, options.tol, channel_axis=channel_axis, spacing=spacing, workers=options.workers)
-        if model.darkens:
-            sums[:] += [present(as_nan(values)).sum() for values in (image, result)]
-        return result
+    def show(progress: str) -> None:
+        if bar is not None:
+            bar.set_postfix_str(f"{printable(source.name)}, {progress}", refresh=False)
+            bar.update(0)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    def result(notes: list[str], failure: str | None = None) -> dict[str, Any]:
+        before, after = denoising.sums
+        if not failure and after < (1 - DARKER) * before and before > 0:
+            darker = f"the Poisson fidelity has lowered the mean by {1 - after / before:.1%}; a Gaussian one keeps it"
+            notes = [*notes, darker]
+        return {
+            "inputs": list(map(str, targets)),
+            "outputs": [] if failure else list(map(str, targets.values())),
+            "error": failure,
+            "converged": not any(warning.category is ConvergenceWarning for warning in caught),
+            "read_as": list(dict.fromkeys(read_as)),
+            "notes": notes,
+            "warnings": worth_saying(caught, denoising.images),
+        }
+
+    def finished(drafts: list[Path], notes: list[str]) -> None:
+        receipts.append(job.run.record(targets, drafts, result(notes)))
+
+    denoising = Denoising(job.transform.model, job.transform.tol, job.transform.workers, show)
+    job = replace(job, transform=denoising, tell=read_as.append, finished=finished)
+    with recorded_warnings() as caught:
         try:
-            job = replace(job_for(model, options, transform), tell=read_as.append)
-            notes = write_series(job, targets) if len(targets) > 1 else write_file(job, source, target)
+            found = result(write_series(job, targets) if len(targets) > 1 else write_file(job, source, target))
+        except ConnectionError:  # the cluster is lost, which ends the run
+            raise
         except USER_ERRORS as error:
             failure = explain(error) if source.name in explain(error) else f"{source}: {explain(error)}"
-    if not failure and sums[1] < (1 - DARKER) * sums[0] and sums[0] > 0:
-        notes.append(
-            f"the Poisson fidelity has lowered the mean by {1 - sums[1] / sums[0]:.1%}; a Gaussian one keeps it"
-        )
-    return {
-        "inputs": list(map(str, targets)),
-        "outputs": [] if failure else list(map(str, targets.values())),
-        "error": failure,
-        "converged": not any(warning.category is ConvergenceWarning for warning in caught),
-        "read_as": list(dict.fromkeys(read_as)),
-        "notes": notes,
-        "warnings": worth_saying(caught, slices),
-    }
+            found = job.run.recall(targets) or result([], failure)  # a task of a killed run may just have written it
+        finally:
+            if receipts and not target.exists():
+                receipts[0].unlink(missing_ok=True)
+    with suppress(OSError):
+        shutil.rmtree(job.run.pieces(targets))
+    return found
 
-# %% ../../nbs/source/commands/denoise.ipynb #a4a6a899
+# %% ../../nbs/source/commands/denoise.ipynb #485ee751
+def _needs_pieces(job: PiecewiseJob, paths: Sequence[Path]) -> bool:
+    with suppress(*USER_ERRORS), recorded_warnings():  # which the task then reports
+        files = [open_image(path, variable=job.variable, prefer=NOISY) for path in paths]
+        file = stacked(files) if len(files) > 1 else files[0]
+        return job.needs_pieces(file, job.slicings(file))
+    return False
+
+
+def outcomes(
+    job: PiecewiseJob, groups: list[dict[Path, Path]], bar: Any, pool: Cluster | None
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    "The number and the outcome of each group of files."
+    if pool is None:
+        yield from ((k, outcome(job, group, bar)) for k, group in enumerate(groups))
+        return
+    job = replace(job, transform=replace(job.transform, workers=job.transform.workers or 1))
+    spreading = replace(job, pool=pool, ahead=4 * pool.threads())
+    absolute = [{source.absolute(): target.absolute() for source, target in group.items()} for group in groups]
+    small, large = list[int](), list[int]()
+
+    def tasks() -> Iterator[Callable[[], dict[str, Any]]]:
+        for k, group in enumerate(absolute):
+            if _needs_pieces(spreading, list(group)):
+                large.append(k)
+            else:
+                small.append(k)
+                yield partial(outcome, job, group)
+
+    yield from ((small[place], found) for place, found in enumerate(in_order(pool, tasks(), spreading.ahead)))
+    yield from ((k, outcome(spreading, absolute[k], bar)) for k in large)
+
+# %% ../../nbs/source/commands/denoise.ipynb #2010f2b2
 def readings(results: Sequence[dict[str, Any]]) -> list[str]:
     "A line for each way in which files were read, whatever their sizes."
     ways = defaultdict(list)
@@ -177,27 +295,63 @@ def readings(results: Sequence[dict[str, Any]]) -> list[str]:
         lines.append(f"Read {name} as {text}{f' ({len(others)} more likewise)' if others else ''}.")
     return lines
 
-# %% ../../nbs/source/commands/denoise.ipynb #968e99de
+
+def reported(
+    job: PiecewiseJob, groups: list[dict[Path, Path]], quiet: bool, pool: Cluster | None
+) -> list[dict[str, Any]]:
+    "The outcome of each group, with its messages shown as it comes. A note that many files share is shown once."
+    results, notes = {}, Counter[str]()
+    with progress_bar(total=sum(map(len, groups)), desc="denoising", unit="file", disable=quiet, miniters=0) as bar:
+        for k, result in outcomes(job, groups, bar, pool):
+            inputs, outputs = list(map(str, groups[k])), [] if result["error"] else list(map(str, groups[k].values()))
+            results[k] = result | {"inputs": inputs, "outputs": outputs}
+            if result["error"]:
+                say("error", result["error"])
+            notes.update(result["notes"])
+            for text in result["notes"]:
+                if notes[text] == 1:
+                    say("note", f"{inputs[0]}: {text}")
+            for text in result["warnings"]:
+                say("warning", f"{inputs[0]}: {text}")
+            bar.update(len(inputs))
+    for text, count in notes.items():
+        if count > 1:
+            say("note", f"likewise for {count - 1:,} more: {text}")
+    return [results[k] for k in sorted(results)]
+
+# %% ../../nbs/source/commands/denoise.ipynb #1efa0cd6
 def denoise_command(options: Namespace) -> int:
     "`dynsamp denoise`."
     options.tol = None if options.tol is None else number(options.tol, "--tol", below=1)
     options.axes, floats = checked_axes(getattr(options, "axes", None)), bool(getattr(options, "dtype", None))
     _, options.spacing = checked_layout(None, options.spacing)
     whole_number(1 if options.workers is None else options.workers, "--workers", 1)
+    scheduler = getattr(options, "scheduler", None)
+    if scheduler and options.model is None:
+        raise ValueError(
+            "auto learns as it goes, so it runs on one machine: first run dynsamp learn "
+            f"{options.inputs[0]} --prior filters -o model.json, and give model.json in place of auto"
+        )
     saved = None if options.model is None else loaded(options)
-    sources = list_images(options.inputs)
-    targets, results = destinations(sources, options.output, floats), []
+    subfolders, passed_over = inputs_of(options)
+    sources = list(subfolders)
+    targets, place = destinations(sources, options.output, floats, subfolders), Path(options.output).expanduser()
     model = saved or Automatic(partial(say, "note"), samples_of(sources, options), workers=options.workers)
-    with progress_bar(total=len(sources), desc="denoising", unit="file", disable=options.quiet, miniters=0) as bar:
-        for group in group_series(sources) if options.volume else [[source] for source in sources]:
-            results.append(result := denoise_files(model, {path: targets[path] for path in group}, options, bar))
-            if result["error"]:
-                say("error", result["error"])
-            for kind in ("note", "warning"):
-                for text in result[f"{kind}s"]:
-                    say(kind, f"{group[0]}: {text}")
-            bar.update(len(group))
+    units = group_series(sources, True, options.variable) if options.volume else [[source] for source in sources]
+    groups = [{path: targets[path] for path in unit} for unit in units]
+    job = job_for(model, options, place.parent if place in targets.values() else place)
+    options.resumable = job.run.folder
+    try:
+        with cluster(scheduler) as client:
+            results = reported(job, groups, options.quiet, client and Cluster(client))
+    except BaseException:
+        job.run.remove(only_if_useless=True)
+        raise
+    job.run.remove()
     written = sum(len(result["outputs"]) for result in results)
-    lines = [*readings(results), f"Wrote {written} of {len(sources)} files to {options.output}."]
-    print(as_json(results) if options.json else "\n".join(map(printable, lines)))
+    resumed = sum(len(result["outputs"]) for result in results if result.get("resumed"))
+    summary = f"Wrote {written} of {len(sources)} files to {options.output}"
+    summary += f", {resumed} of them before the run was resumed." if resumed else "."
+    summary += f" Passed over {counted(passed_over, 'other file')}." if passed_over else ""
+    print(as_json(results) if options.json else "\n".join(map(printable, [*readings(results), summary])))
     return FAILED if written < len(sources) else DONE if all(result["converged"] for result in results) else UNCONVERGED

@@ -57,11 +57,15 @@ def database(options: Namespace) -> Pairs:
     if options.noisy is None and options.add_noise is None:
         return Pairs.from_noisy(options.clean, seed=options.seed, **layout)
     if options.noisy is not None:
-        pairs = Pairs.from_files(options.clean, options.noisy, **layout)
+        skip = getattr(options, "skip_unpaired", False)
+        pairs = Pairs.from_files(options.clean, options.noisy, skip_unpaired=skip, **layout)
         return pairs.matched() if match else pairs
     noise = parsed_noise(options.add_noise)
     with warnings.catch_warnings(action="ignore"):  # the noise is not on the images' scale yet
-        span = options.data_range or Pairs.from_files(options.clean, add_noise=noise, **layout).survey().data_range
+        span = (
+            options.data_range
+            or Pairs.from_files(options.clean, add_noise=noise, **layout).in_patches().survey().data_range
+        )
     factors = {"gaussian": span, "poisson": 1 / span}
     scaled = {name: amount * factors.get(name, 1) for name, amount in noise.items()}
     return Pairs.from_files(options.clean, add_noise=scaled | {"data_range": span}, seed=options.seed, **layout)
@@ -84,7 +88,7 @@ def cluster(address: str | None) -> Iterator[Any]:
     try:
         yield client
     except distributed.KilledWorker:
-        raise OSError(f"the workers of {address} die on one pair: give them more memory") from None
+        raise OSError(f"the workers of {address} die on one task: give them more memory") from None
     finally:
         with suppress(Exception):  # a lost scheduler cannot be told goodbye
             client.close(timeout=2)
@@ -133,7 +137,8 @@ def learn_command(options: Namespace) -> int:
         with cluster(options.scheduler) as client:
             fit = learn(pairs, options.noise, executor=client, progress=not options.quiet, **settings)
         summary = fit.to_dict() | {"model": options.output and str(options.output), "read_as": pairs.read_as}
-        lines = [*repr(fit).split("\n"), *(f"Read {line}." for line in pairs.read_as)]
+        summary["paired"] = pairs.paired
+        lines = [*repr(fit).split("\n"), *filter(None, [pairs.paired]), *(f"Read {line}." for line in pairs.read_as)]
         try:
             if options.output and _resumed_model(options) != fit.model:
                 with atomic_write(options.output, overwrite=options.overwrite) as draft:

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..files.parts import bare_part, is_plain
 from ..files.pixels import Spacing, looks_like_colour, whole
+from ..noise.sample import Box, with_channels
 
 # %% ../../nbs/source/data/items.ipynb #59bd1194
 def position(k: Any, length: int) -> int:
@@ -57,6 +58,19 @@ class Images(ABC):
         "Where image `k` comes from, if there is more to say than its index."
         return None
 
+    @property
+    def knows_shapes(self) -> bool:
+        "Whether `shape` reads nothing."
+        return False
+
+    def shape(self, k: int) -> tuple[int, ...]:
+        "That of image `k`."
+        return np.shape(self[k])
+
+    def window(self, k: int, box: Box, channel_axis: int | None) -> Callable[[], Any]:
+        "Like `source`, for a box of the image's spatial axes."
+        return partial(_given, np.asanyarray(self[k])[with_channels(box, channel_axis)].copy())
+
     def __getitem__(self, k: int) -> Any:
         return self.source(position(k, len(self)))()
 
@@ -91,6 +105,21 @@ class Held(Images):
         with _ONE_READER:
             image = self.items[k]
             return partial(_given, image.copy() if isinstance(image, np.ndarray) else image)
+
+    @property
+    def knows_shapes(self) -> bool:
+        return self.in_memory or len(getattr(self.items, "shape", ())) > 2
+
+    def shape(self, k: int) -> tuple[int, ...]:
+        return tuple(self.items.shape[1:]) if self.knows_shapes and not self.in_memory else super().shape(k)
+
+    def window(self, k: int, box: Box, channel_axis: int | None) -> Callable[[], Any]:
+        if not self.knows_shapes:
+            return super().window(k, box, channel_axis)
+        index = with_channels(box, channel_axis)
+        with _ONE_READER:  # an array of Dask, Zarr or HDF5 reads only this box
+            part = self.items[k][index] if self.in_memory else self.items[k, *index]
+            return partial(_given, np.asanyarray(part.compute() if hasattr(part, "compute") else part).copy())
 
     def fingerprint(self) -> str:
         indices = range(len(self)) if self.in_memory else spread(len(self))

@@ -15,17 +15,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .database import ManyFiles, file_database
 from .estimation import checked_image
 from .faults import Fault, faults_of
-from .files import FileImages, file_database
-from .items import as_images, check_shape, digest, position, spread
+from .files import FileImages
+from .items import Images, as_images, check_shape, digest, position, spread
 from .matched import Matched, channels_first
 from .noise import Noisy, _checked_seed
+from .patched import Patched, patch_starts
 from .recorrupted import Recorrupted
 from .survey import Survey, survey_of, survey_of_noisy
 from ..files.axes import checked_axes
 from ..files.pixels import Array, Pixels, Spacing, checked_layout, copied, real_pixels
-from ..files.reading import NOISY, PathLike, existing
+from ..files.reading import NOISY, PathLike
 
 # %% ../../nbs/source/data/pairs.ipynb #28691192
 @dataclass(frozen=True)
@@ -75,6 +77,8 @@ class Pairs:
             raise ValueError("clean and noisy are empty: give at least one pair")
         self._indices: Sequence[int] = range(len(self._clean))
         self._rebuild: Callable[..., Pairs] = partial(Pairs, clean, noisy)
+        self.paired = ""  # for files: by which rule, and an example
+        self.patched_from: tuple[int, ...] | None = None  # if these are patches: the shape of the first whole image
 
     @staticmethod
     def simulated(
@@ -93,25 +97,31 @@ class Pairs:
 
     @staticmethod
     def from_files(
-        clean: PathLike,  # a folder or one file
+        clean: PathLike,  # a folder, a pattern or one file, perhaps with an array's name: "patches.npz:Y"
         noisy: PathLike | None = None,  # the same, unless `add_noise` stands in for it
         *,
-        volume: bool = False,  # a pair for each volume or DICOM series, rather than for each slice
-        channel_axis: int | None = None,  # for .npy, .npz and .mat; other formats declare their colour
+        volume: bool = False,  # a pair for each volume, series or folder of numbered slices, rather than for each slice
+        channel_axis: int | None = None,  # for arrays that do not name their axes
         spacing: Sequence[float] | None = None,  # replaces the files' own; three entries imply `volume`
         add_noise: Mapping[str, Any] | None = None,  # arguments of `add_noise`, in the files' own units
         seed: int = 0,  # of the added noise
         axes: str | None = None,  # such as "ZCYX": a letter for each axis of a file, in place of what it says
+        skip_unpaired: bool = False,  # whether a file without a partner is a warning, and not an error
+        lazy: bool = True,  # whether a few of more than 200 files may stand for the headers of all
     ) -> "Pairs":
-        "Pair image files by name. Their headers are read now, and their pixels when a pair is asked for."
+        "Pair image files by name, in all subfolders. Their pixels are read when a pair is asked for."
         if (noisy is None) == (add_noise is None):
             raise ValueError("give either the noisy files or add_noise, such as {'gaussian': 0.05}, but not both")
         axis, steps = checked_layout(channel_axis, spacing)
-        found = file_database(clean, noisy, volume, axis, steps, axes=checked_axes(axes))
+        found = file_database(
+            clean, noisy, volume, axis, steps, axes=checked_axes(axes), skip_unpaired=skip_unpaired, lazy=lazy
+        )
         partners = found.noisy or Noisy(found.clean, {} if add_noise is None else add_noise, seed)
         pairs = Pairs(found.clean, partners, channel_axis=found.channel_axis, spacing=found.spacing)
         roots = [Path(root).expanduser().absolute() for root in (clean, noisy) if root is not None]
-        pairs._rebuild = partial(Pairs.from_files, *roots, volume=volume, add_noise=add_noise, seed=seed, axes=axes)
+        options: dict[str, Any] = {"volume": volume, "add_noise": add_noise, "seed": seed, "axes": axes}
+        pairs._rebuild = partial(Pairs.from_files, *roots, **options, skip_unpaired=skip_unpaired, lazy=lazy)
+        pairs.paired = found.paired
         return pairs
 
     @staticmethod
@@ -127,7 +137,7 @@ class Pairs:
         "Pairs from noisy images alone, made on demand by adding noise like each image's own."
         axis, steps = checked_layout(channel_axis, spacing)
         if isinstance(images, str | os.PathLike):
-            found = file_database(existing(images, "images"), None, volume, axis, steps, NOISY, checked_axes(axes))
+            found = file_database(images, None, volume, axis, steps, NOISY, checked_axes(axes))
             images = Path(images).expanduser().absolute()
             shots, axis, steps = found.clean, found.channel_axis, found.spacing
         elif isinstance(images, list | tuple) and any(isinstance(image, str | os.PathLike) for image in images[:1]):
@@ -208,6 +218,33 @@ class Pairs:
         pairs._rebuild = partial(_rebuilt_and_matched, self._rebuild)
         return pairs
 
+    def in_patches(self) -> "Pairs":
+        "These pairs; or if one is too large to solve whole, a pair for each patch of them. `learn` does this itself."
+        found = [*_bases(self._clean), *_bases(self._noisy)]
+        starts = None
+        with suppress(ValueError, TypeError):  # a bad pair is reported when it is read
+            starts = None if self.patched_from else patch_starts(found[0], self._indices, self.channel_axis)
+        if starts is None:
+            return self
+        for k in spread(len(self)) if found[0].knows_shapes else ():
+            if len(set(shapes := [base.shape(self._indices[k]) for base in found])) > 1:
+                raise ValueError(
+                    f"{self.name(k)} has shapes {shapes[0]} (clean) and {shapes[-1]} (noisy): they must be equal"
+                )
+        patches = {id(base): Patched(base, self._indices, starts, self.channel_axis) for base in found}
+        pairs = copy.copy(self)
+        pairs._clean, pairs._noisy = _rebased(self._clean, patches), _rebased(self._noisy, patches)
+        pairs._indices, pairs.patched_from = range(starts[-1]), found[0].shape(self._indices[0])
+        return pairs
+
+    def _variants(self) -> Iterator["Pairs"]:
+        "What `learn` makes of these pairs, and then the other ways in which a checkpoint may have numbered them."
+        yield self.in_patches()
+        yield self
+        if any(isinstance(side, ManyFiles) for side in self._files()) and not self.noisy_only:
+            pairs = self._rebuild(channel_axis=self.channel_axis, spacing=self.spacing, lazy=False)
+            yield pairs if self._indices == range(len(self._clean)) else pairs.subset(self._indices)
+
     def with_layout(self, *, channel_axis: int | None = None, spacing: Sequence[float] | None = None) -> "Pairs":
         "These pairs as if they had been built with this layout. An argument that is `None` stays as it was."
         axis, steps = checked_layout(channel_axis, spacing)
@@ -230,8 +267,9 @@ class Pairs:
         )
 
     def _files(self) -> list[FileImages]:
-        sides = [getattr(side, "clean", getattr(side, "images", side)) for side in (self._clean, self._noisy)]
-        return [side for side in dict.fromkeys(sides) if isinstance(side, FileImages)]
+        bases = [*_bases(self._clean), *_bases(self._noisy)]
+        sides = [base.images if isinstance(base, Patched) else base for base in bases]
+        return list(dict.fromkeys(side for side in sides if isinstance(side, FileImages)))
 
     @property
     def read_as(self) -> list[str]:
@@ -267,13 +305,14 @@ class Pairs:
         return [fault for fault in faults_of(clean, noisy, neighbours) if fault.kind not in mended]
 
     def survey(self) -> Survey:
-        "The intensity scale, from at most 8 pairs. Warns if they have faults, or seem swapped or identical."
+        "The intensity scale, from a few pairs. Warns if they have faults, or seem swapped or identical."
+        indices = spread(len(self), SURVEYED_PATCHES) if self.patched_from else spread(len(self))
         if isinstance(self._noisy, Recorrupted):
-            shots, indices = self._noisy.images, spread(len(self))
+            shots = self._noisy.images
             return survey_of_noisy(
                 (k, self.name(k), real_pixels(shots[self._indices[k]], self.name(k))) for k in indices
             )
-        pairs = ((k, self.name(k), *self.source(k).stored()) for k in spread(len(self)))
+        pairs = ((k, self.name(k), *self.source(k).stored()) for k in indices)
         return survey_of(pairs, self.channel_axis, self._faults)
 
     def __repr__(self) -> str:
@@ -292,3 +331,25 @@ class Pairs:
 # %% ../../nbs/source/data/pairs.ipynb #fe847118
 def _rebuilt_and_matched(rebuild: Callable[..., Pairs], **layout: Any) -> Pairs:
     return rebuild(**layout).matched()
+
+
+SURVEYED_PATCHES = 32  # in place of 8 whole pairs, since a patch shows so little of the range
+
+
+def _sources(side: Images) -> tuple[str, ...]:
+    "The attributes in which these images hold the ones that they are made from."
+    return {Noisy: ("clean",), Recorrupted: ("images",), Matched: ("clean", "noisy")}.get(type(side), ())
+
+
+def _bases(side: Images) -> list[Images]:
+    "The arrays or files beneath `side`."
+    return [base for name in _sources(side) for base in _bases(getattr(side, name))] or [side]
+
+
+def _rebased(side: Images, bases: Mapping[int, Images]) -> Images:
+    "`side`, made from other bases, which are given by the `id` of the old ones."
+    if id(side) in bases:
+        return bases[id(side)]
+    new = copy.copy(side)
+    vars(new).update({name: _rebased(getattr(side, name), bases) for name in _sources(side)})
+    return new

@@ -7,17 +7,22 @@ __all__ = []
 
 # %% ../../nbs/source/denoising/denoiser.ipynb #a956c0fd
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynsamp.denoising.checks import moderate, number, real_pixels, whole_number
+from dynsamp.denoising.compilation import thread_count
+from dynsamp.denoising.dask_arrays import is_dask, lazily
 from dynsamp.denoising.grid import Array
+from dynsamp.denoising.tiles import Tiler
 from dynsamp.noise.measure import noise_of, too_small
 from dynsamp.noise.missing import as_nan, filled, masked_like, present
 from dynsamp.noise.outliers import MANY_RUINED
+from dynsamp.noise.sample import sampled
 
 # %% ../../nbs/source/denoising/denoiser.ipynb #ce1350bc
 def checked_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None:
@@ -68,6 +73,56 @@ class Denoiser:
     def darkens(self) -> bool:
         "Whether the results are darker than the noisy images, on average."
         return False
+
+    @property
+    def most_samples(self) -> int:
+        "The most values, of all channels, that are solved at once in about 1 GiB. A larger file is denoised in tiles."
+        return 3_200_000
+
+    def tiler(
+        self,
+        sample: ArrayLike,
+        shape: tuple[int, ...],
+        tol: float | None,
+        *,
+        channel_axis: int | None = None,
+        spacing: Sequence[float] | None = None,
+        workers: int | None = None,
+    ) -> Tiler:
+        "How to denoise an image of this `shape` in tiles, from its `sample`. The rest is as for `denoise`."
+        pixels = real_pixels(sample, "image")
+        model = self._for(pixels, channel_axis, spacing)
+        model._check_suits(pixels, self.spacing)
+        self._warn_if_foreign(pixels, model)
+        return model._tiler(pixels, shape, tol, thread_count(workers))
+
+    def _tiler(self, sample: Array, shape: tuple[int, ...], tol: float | None, threads: int) -> Tiler:
+        unchanged = self.follow_noise and (np.isnan(sample).all() or self._is_noiseless(sample))
+        solve = np.copy if unchanged else self._tile_solver(sample, shape, tol, threads)
+        return Tiler(solve, shape, self.channel_axis, self._overlaps(shape, sample), self.most_samples)
+
+    def _tile_solver(
+        self, sample: Array, shape: tuple[int, ...], tol: float | None, threads: int
+    ) -> Callable[[Array], Array]:
+        "A picklable function that treats any tile as the whole image would be treated."
+        raise NotImplementedError
+
+    def _overlaps(self, shape: tuple[int, ...], sample: Array | None = None) -> tuple[int, ...]:
+        "For each spatial axis of an image, which is taken for a usual one if there is no `sample`."
+        raise NotImplementedError
+
+    def _lazily(self, image: Any, tol: float | None, *layout: Any, workers: int | None, **more: Any) -> Any:
+        "The lazy result if `image` is a Dask array, and otherwise None."
+        return lazily(self, image, tol, self._for(image, *layout), workers, **more) if is_dask(image) else None
+
+    def _sample(self, image: Array) -> Array:
+        return sampled(image, self.channel_axis)
+
+    @property
+    def _span(self) -> float:
+        "The range that the images really use, as a share of `data_range`."
+        low, high = self.intensities or (0, 0)
+        return min((high - low) / self.data_range, 1) if high > low else 1.0
 
     def noise_ratio(self, image: Array) -> float | None:
         "The estimated noise level of one image over `usual_noise`, or None if either cannot be known."
@@ -162,6 +217,9 @@ class Denoiser:
     def _is_stack(self, image: Array) -> bool:
         return self.dimensions == 2 and image.ndim == 3 + (self.channel_axis is not None)
 
+    def _check_suits(self, image: Array, learned_spacing: tuple[float, ...] | None) -> None:
+        self._check_dimensions(image)
+
     def _check_dimensions(self, image: Array) -> None:
         count = image.ndim - (self.channel_axis is not None)
         if count not in (2, 3) or count != (self.dimensions or count):
@@ -194,6 +252,7 @@ class Denoiser:
         "What is wrong with the noise of this image, or of the middle slice of this stack, if anything."
         item = image[len(image) // 2] if self._is_stack(image) else image
         self._check_dimensions(item)
+        item = self._sample(item)
         ratio = self.noise_ratio(item) if np.ptp(present(item)) > 0 else None
         if ratio is None or self.usual_noise is None:
             return ""

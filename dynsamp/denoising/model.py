@@ -28,9 +28,12 @@ from .grid import Array, Grid
 from .matrix import factors_fit
 from .model_file import OPTIONAL, check_keys, read_content, write_settings
 from .names import fidelities
+from .overlap import needed_overlap, overlaps_for
 from .solver import solve
 from .ssn import Solution, semismooth_newton
-from ..noise.missing import as_nan, filled
+from ..noise.measure import noise_of, too_small
+from ..noise.missing import as_nan, filled, present
+from ..noise.sample import spatial
 
 # %% ../../nbs/source/denoising/model.ipynb #8382b5d1
 _all_ = ["checked_spacing"]
@@ -71,7 +74,20 @@ def _counted(target: Array, solution: Solution) -> Array:
     unknown = np.isnan(target)
     return np.where(unknown, solution.u, target) if unknown.any() else target
 
-# %% ../../nbs/source/denoising/model.ipynb #920adf07
+# %% ../../nbs/source/denoising/model.ipynb #1cbcae5f
+GAUSSIAN_TILE = 9_000_000  # values, at about 100 bytes each
+
+
+def _solved_parts(
+    parts: Sequence[tuple["Model", Array, Any]], tol: float, threads: int, warm_start: bool, image: Array
+) -> Array:
+    "`image` denoised by the models that `Model._parts` gave for it, or for its sample."
+    result = np.empty(image.shape)
+    for model, _, where in parts:
+        result[where] = model._solved(image[where], tol, threads, warm_start)
+    return result
+
+# %% ../../nbs/source/denoising/model.ipynb #e885745c
 @dataclass(frozen=True)
 class Model(Denoiser):
     """A total-variation denoiser: it minimises Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f).
@@ -138,9 +154,13 @@ class Model(Denoiser):
         except that a model learned on 2-D images takes it as a stack of them. `channel_axis` and `spacing` override
         the model's. `workers` threads (all cores by default) share a large image. `warm_start=False` runs semismooth
         Newton from cold, as the paper does. The masked pixels of a masked array have no effect, and stay as they are.
+        A Dask array gives a lazy one, which is solved in tiles if it is large, on one thread for each by default.
         """
-        pixels, tol = real_pixels(image, "image"), number(tol, "tol", below=1)
-        threads = thread_count(workers)
+        tol, threads = number(tol, "tol", below=1), thread_count(workers)
+        lazy: Array | None = self._lazily(image, tol, channel_axis, spacing, workers=workers, warm_start=warm_start)
+        if lazy is not None:
+            return lazy
+        pixels = real_pixels(image, "image")
         model = self._for(pixels, channel_axis, spacing)
         self._warn_if_foreign(pixels, model)
         return self._as_given(image, model._denoised(pixels, tol, threads, warm_start))
@@ -315,17 +335,51 @@ class Model(Denoiser):
         if self._is_stack(image):
             return np.stack([self._denoised(item, tol, threads, warm_start) for item in image])
         self._check_dimensions(image)
-        if np.isnan(image).all() or self._is_noiseless(image):
+        sample = self._sample(image) if self.follow_noise else image
+        if np.isnan(image).all() or self._is_noiseless(sample):
             return image.copy()
-        result = np.empty(image.shape)
-        for model, _, where in self._parts(image):
-            result[where] = model._solved(image[where], tol, threads, warm_start)
-        return result
+        return _solved_parts(list(self._parts(sample)), tol, threads, warm_start, image)
+
+    @property
+    def most_samples(self) -> int:
+        "The most values that are solved at once in about 1 GiB. The Gaussian fidelity alone needs the least memory."
+        only_gaussian = [kind.name for kind in self.kinds if self.weights[kind.name]] == ["gaussian"]
+        return GAUSSIAN_TILE if only_gaussian else super().most_samples
+
+    def _with_mesh_of(self, shape: tuple[int, ...]) -> "Model":
+        return replace(self, h=self.h or 1 / spatial(shape, self.channel_axis)[-1])
+
+    def _tile_solver(
+        self, sample: Array, shape: tuple[int, ...], tol: float | None, threads: int
+    ) -> Callable[[Array], Array]:
+        return partial(
+            _solved_parts, list(self._with_mesh_of(shape)._parts(sample)), tol or self.file_tol, threads, True
+        )
+
+    def _overlaps(self, shape: tuple[int, ...], sample: Array | None = None) -> tuple[int, ...]:
+        lengths, whole = spatial(shape, self.channel_axis), self._with_mesh_of(shape)
+        needed = []
+        if sample is None:
+            noise = (self.usual_noise or 0) / self.data_range
+            brightness = (self.usual_brightness or self.data_range) / self.data_range
+            weights = {kind.name: self.weights[kind.name] * min(self.channel_factors or [1]) for kind in self.kinds}
+            needed.append(
+                needed_overlap(self.weights | weights, whole.h or 1, self._span, noise, brightness, len(lengths))
+            )
+        else:
+            for model, _, where in whole._parts(sample):
+                pixels = model.scaled(sample[where])
+                noise = 0 if too_small(pixels.shape[1:]) or np.isnan(pixels).all() else noise_of(pixels).level
+                span, brightness = float(np.ptp(present(pixels))) or 1, brightness_of(pixels) or 1
+                needed.append(needed_overlap(model.weights, whole.h or 1, span, noise, brightness, len(lengths)))
+        return overlaps_for(max(needed), self.spacing or (1,) * len(lengths))
 
     def _solved(self, image: Array, tol: float, threads: int, warm_start: bool) -> Array:
+        if np.isnan(image).all():
+            return image.copy()
         problem = self.problem(image, threads)
         solution = solve(problem, tol) if warm_start else semismooth_newton(problem, tol)
         if not solution.converged:
             message = f"denoising stopped at a relative error of up to {solution.error:.1e}, above tol={tol:g}"
-            warnings.warn(message, ConvergenceWarning, 4)
+            warnings.warn(message, ConvergenceWarning, 5)
         return self.unscaled(solution.pixels)

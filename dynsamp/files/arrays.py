@@ -16,11 +16,11 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from dynsamp.files.lazy import Values, read_raw, write_raw
 
 from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.axes import stated_axes
 from dynsamp.files.format import BadFile, ImageFile, NoImage
+from dynsamp.files.lazy import Values, read_raw, write_raw
 from dynsamp.files.parts import Index, Part, bare_part
 from dynsamp.files.pixels import Pixels, optional
 

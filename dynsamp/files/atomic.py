@@ -34,6 +34,15 @@ def is_zarr(path: str | os.PathLike[str]) -> bool:
     return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
+def size_and_time(path: Path) -> tuple[int, int]:
+    "The size and the time of the last change; for a Zarr folder, their sums over its files."
+    if not path.is_dir():
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    found = [os.stat(os.path.join(folder, name)) for folder, _, names in os.walk(path) for name in names]
+    return sum(status.st_size for status in found), sum(status.st_mtime_ns for status in found)
+
+
 def _check_name(target: Path, overwrite: bool, folder: bool = False) -> None:
     if target.is_dir() and not (folder and is_zarr(target)):
         raise IsADirectoryError(f"{target} is a folder: give the name of a file")

@@ -9,12 +9,12 @@ __all__ = []
 from pathlib import Path
 
 import numpy as np
-from dynsamp.files.lazy import Lazy, Values, slabs
 
 from dynsamp.files.arrays import Npy, write_npy
 from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.format import ImageFile
+from dynsamp.files.lazy import Lazy, Values, slabs
 from dynsamp.files.parts import Part
 from dynsamp.files.photos import Jpeg, Png, write_jpeg
 from dynsamp.files.reading import FORMATS, extension

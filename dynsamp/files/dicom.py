@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.files.lazy import Values
 
 from dynsamp.files.dicom_derived import mark_derived, mark_lossy
 from dynsamp.files.dicom_frames import (
@@ -24,6 +23,7 @@ from dynsamp.files.dicom_frames import (
     voxel_spacing,
 )
 from dynsamp.files.format import BadFile, ImageFile, NoImage, clipping_note, off_the_marker, to_stored
+from dynsamp.files.lazy import Values
 from dynsamp.files.parts import Part
 from dynsamp.files.pixels import Array, Pixels, masked, optional
 

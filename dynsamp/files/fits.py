@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from dynsamp.files.lazy import SLAB, Values, created, is_gzip, opened, read_raw, write_raw
 
 from dynsamp.files.arrays import Variables
 from dynsamp.files.format import Storing, clipping_note, off_the_marker
+from dynsamp.files.lazy import SLAB, Values, created, is_gzip, opened, read_raw, write_raw
 from dynsamp.files.parts import Index, Part, bare_part
 from dynsamp.files.pixels import Pixels, masked, optional
 

@@ -19,10 +19,10 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from dynsamp.files.lazy import Values, as_box, is_gzip, opened, sides
 from numpy.typing import DTypeLike
 
 from dynsamp.files.atomic import atomic_write
+from dynsamp.files.lazy import Values, as_box, is_gzip, opened, sides
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels, masked
 

@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.files.lazy import Values, whole_chunks
 
 from dynsamp.files.arrays import Variables
 from dynsamp.files.axes import stated_axes
 from dynsamp.files.format import BadFile, off_the_marker
+from dynsamp.files.lazy import Values, whole_chunks
 from dynsamp.files.parts import Index, Part, bare_part
 from dynsamp.files.pixels import Pixels, masked, optional
 

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.files.lazy import Values, created, is_gzip, read_raw, slabs, write_raw
 
 from dynsamp.files.format import ImageFile, Storing, clipping_note
+from dynsamp.files.lazy import Values, created, is_gzip, read_raw, slabs, write_raw
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels, optional
 

@@ -151,9 +151,27 @@ class Slicing:
             return spacing
         return tuple(spacing[letters.index(letter)] for letter in self.order)
 
-    def index(self, k: int) -> Index:
-        "Where item `k` lies in the array."
+    @property
+    def shape(self) -> tuple[int, ...]:
+        "That of an item."
+        shape = [math.ceil(self.part.size(letter) / self._stride(letter)) for letter in self.order]
+        if self.channel_axis is not None:
+            shape.insert(self.channel_axis % (len(shape) + 1), len(self.part.mosaic) or self.part.channels)
+        return tuple(shape)
+
+    def _stride(self, letter: str) -> int:
+        return 2 if self.part.mosaic and letter != "Z" else 1
+
+    def index(self, k: int, box: tuple[slice, ...] = ()) -> Index:
+        "Where item `k` lies in the array, or a `box` of it that has a slice for each of its spatial axes."
         index: list[int | slice] = [slice(None)] * len(self.part.shape)
+        for letter, at in zip(self.order, box, strict=False):
+            length, stride = self.part.size(letter), self._stride(letter)
+            start, stop = at.start * stride, min(at.stop * stride, length)
+            backwards = letter in self.part.flipped
+            index[self.part.axes.index(letter)] = (
+                slice(length - stop, length - start) if backwards else slice(start, stop)
+            )
         for axis in reversed(self.loops):
             k, place = divmod(k, self.part.shape[axis])
             index[axis] = self.part.shape[axis] - 1 - place if self.part.axes[axis] in self.part.flipped else place

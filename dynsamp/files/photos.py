@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.files.lazy import Values
 
 from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.format import BadFile, ImageFile, turned
+from dynsamp.files.lazy import Values
 from dynsamp.files.parts import Part
 from dynsamp.files.pixels import Pixels
 

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.files.lazy import Values
 
 from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.format import MAX_PIXELS, BadFile, ImageFile, clipping_note, to_stored, turned
+from dynsamp.files.lazy import Values
 from dynsamp.files.parts import Part
 from dynsamp.files.photos import orientation_of, upright_part
 from dynsamp.files.pixels import Pixels

@@ -14,11 +14,11 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from dynsamp.files.lazy import Values, as_box, squeezed
 
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.dicom_frames import voxel_spacing
 from dynsamp.files.format import BadFile, ImageFile
+from dynsamp.files.lazy import Values, as_box, squeezed
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels
 
@@ -56,6 +56,7 @@ class Stack(ImageFile):
 
     def __init__(self, files: Sequence[ImageFile]) -> None:
         self.slices, self.kind, self.piecewise = list(files), files[0].kind, True
+        self.variable = files[0].variable
         super().__init__(files[0].path)
         self.paths = tuple(file.path for file in files)
 

@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.files.lazy import Lazy, Values, as_box, read_raw, sides, squeezed
 
 from dynsamp.files.format import (
     MAX_PIXELS,
@@ -28,6 +27,7 @@ from dynsamp.files.format import (
     to_stored,
     turned,
 )
+from dynsamp.files.lazy import Lazy, Values, as_box, read_raw, sides, squeezed
 from dynsamp.files.ome import Voxel, companion, imagej_line, imagej_voxel, ome_images, rewritten, uncalibrated
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels, masked

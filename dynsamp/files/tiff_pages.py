@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.files.lazy import SLAB, Box, Lazy, Values, shared, sides, write_raw
 
 from dynsamp.files.atomic import CheckedFile
+from dynsamp.files.lazy import SLAB, Box, Lazy, Values, shared, sides, write_raw
 from dynsamp.files.pixels import Pixels
 
 # %% ../../nbs/source/files/tiff_pages.ipynb #8f40c286

@@ -17,12 +17,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dynsamp.files.hdf5 import attributed_part, fill, without_fill
-from dynsamp.files.lazy import Box, Lazy, Values
 
 from dynsamp.files.arrays import Variables
 from dynsamp.files.atomic import is_zarr
 from dynsamp.files.format import BadFile, check_size, to_stored
+from dynsamp.files.hdf5 import attributed_part, fill, without_fill
+from dynsamp.files.lazy import Box, Lazy, Values
 from dynsamp.files.ome import voxel_of
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels, optional

@@ -11,6 +11,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -71,20 +72,9 @@ def checked_stage(stage: Any, name: str, channels: int, dimensions: int) -> Stag
     return checked
 
 # %% ../../nbs/source/filters/model.ipynb #95ed5ce1
-MOST_SAMPLES = 2**23  # about 2 GiB while they are solved
-OVERLAP = {2: 64, 3: 32}  # by the number of dimensions
-
-
-def in_parts(function: Callable[[Floats], Floats], pixels: Floats) -> Floats:
-    "`function(pixels)`, put together from overlapping parts if the image is large."
-    axis = 1 + int(np.argmax(pixels.shape[1:]))
-    length, overlap = pixels.shape[axis], OVERLAP[pixels.ndim - 1]
-    if pixels.size <= MOST_SAMPLES or length <= 4 * overlap:
-        return function(pixels)
-    middle, before = length // 2, (slice(None),) * axis
-    first = in_parts(function, pixels[*before, : middle + overlap])[*before, :middle]
-    second = in_parts(function, pixels[*before, middle - overlap :])[*before, overlap:]
-    return np.concatenate([first, second], axis)
+# Measured on a photograph, a brain and blocks, with noise of 0.03 and 0.1
+OVERLAP = {2: 64, 3: 16}  # by the number of dimensions
+TILE_ERROR = 1.5e-4  # the bound, as a share of the range; the worst pixel was off by up to four times the bound
 
 # %% ../../nbs/source/filters/model.ipynb #d44a5712
 NOISE_SHARE = 0.1  # the default tolerance
@@ -147,9 +137,12 @@ class FilterModel(Denoiser):
         `tol` bounds the relative distance to the exact solution; a solve that misses it warns. By default the distance
         is under a tenth of the noise level. The other arguments are those of `Model.denoise`.
         """
-        pixels = real_pixels(image, "image")
         tol = None if tol is None else number(tol, "tol", below=1)
         threads = thread_count(workers)
+        lazy: Floats | None = self._lazily(image, tol, channel_axis, spacing, workers=workers)
+        if lazy is not None:
+            return lazy
+        pixels = real_pixels(image, "image")
         model = self._for(pixels, channel_axis, spacing)
         items = pixels if model._is_stack(pixels) else pixels[None]
         model._check_suits(items[0], self.spacing)
@@ -173,21 +166,35 @@ class FilterModel(Denoiser):
 
     def _followed(self, image: Floats, tol: float | None, threads: int) -> Floats:
         "One image denoised, at its own noise level if the model follows that."
+        if image.size > self.most_samples:
+            return self._tiler(self._sample(image), image.shape, tol, threads)(image)
         if np.isnan(image).all() or self._is_noiseless(image):
             return image.copy()
         model = self.held_at(image) if self.follow_noise else self
-        return self.unscaled(model._denoised(self._without_holes(image), tol, threads))
+        return model._solved(image, tol, threads)
 
-    def _denoised(self, pixels: Floats, tol: float | None, threads: int) -> Floats:
+    def _tile_solver(
+        self, sample: Floats, shape: tuple[int, ...], tol: float | None, threads: int
+    ) -> Callable[[Floats], Floats]:
+        model = self.held_at(sample)
+        accuracy = min(TILE_ERROR * self._span / model.noise_level, NOISE_SHARE)
+        return partial(model._solved, tol=tol, threads=threads, accuracy=accuracy)
+
+    def _overlaps(self, shape: tuple[int, ...], sample: Floats | None = None) -> tuple[int, ...]:
+        return (OVERLAP[self.dimensions],) * self.dimensions
+
+    def _solved(self, image: Floats, tol: float | None, threads: int, accuracy: float = NOISE_SHARE) -> Floats:
+        return self.unscaled(self._denoised(self._without_holes(image), tol, threads, accuracy))
+
+    def _denoised(self, pixels: Floats, tol: float | None, threads: int, accuracy: float = NOISE_SHARE) -> Floats:
         if len(pixels) != len(self.colours):  # a grey model takes each channel alone
-            return np.concatenate([self._denoised(channel[None], tol, threads) for channel in pixels])
-        removed = in_parts(lambda part: self._removed(part, tol, threads), pixels)
-        removed -= removed.mean(axis=tuple(range(1, pixels.ndim)), keepdims=True)  # zero but for rounding and seams
+            return np.concatenate([self._denoised(channel[None], tol, threads, accuracy) for channel in pixels])
+        removed = self._removed(pixels, tol, threads, accuracy)
+        removed -= removed.mean(axis=tuple(range(1, pixels.ndim)), keepdims=True)  # zero but for rounding
         return np.subtract(pixels, removed, out=removed)
 
-    def _removed(self, pixels: Floats, tol: float | None, threads: int) -> Floats:
-        "f − u. The bound that `tol` asks for is relative to ‖u‖, which a first, rough solve supplies."
-        accuracy = NOISE_SHARE
+    def _removed(self, pixels: Floats, tol: float | None, threads: int, accuracy: float) -> Floats:
+        "f − u. The bound that `tol` asks for is relative to ‖u‖, which a first solve to `accuracy` supplies."
         removed, error = self._solve(pixels, accuracy, threads)
         if tol is not None:
             least_size = np.sqrt(np.mean((pixels - removed) ** 2)) / self.noise_level - error

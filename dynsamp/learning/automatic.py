@@ -20,7 +20,9 @@ from dynsamp.data.items import check_shape
 from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.checks import ConvergenceWarning, whole_number
 from dynsamp.denoising.compilation import thread_count
+from dynsamp.denoising.denoiser import Denoiser
 from dynsamp.denoising.model import Model
+from dynsamp.denoising.tiles import Tiler
 from dynsamp.files.pixels import Spacing, checked_layout, real_pixels
 from dynsamp.filters.model import FilterModel
 from dynsamp.learning.learn import learn
@@ -31,6 +33,7 @@ from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import SMALLEST, noise_of, too_small
 from dynsamp.noise.missing import as_masked, as_nan, filled, masked_like, present
 from dynsamp.noise.outliers import FEW_RUINED, MANY_RUINED, Array, repaired
+from dynsamp.noise.sample import spatial
 
 # %% ../../nbs/source/learning/automatic.ipynb #1ba58142
 UNLIKE = 4.0  # the ratio of two channels' noise levels, from which each is denoised alone
@@ -162,27 +165,64 @@ class Automatic:
         "Pass on what was done to one channel."
         self.say(f"Channel {number}: {line}")
 
-    def denoise_channel(self, number: int, plane: Shot, tol: float | None) -> Array:
-        "One channel by itself, with the models of that channel."
+    def of_channel(self, number: int) -> "Automatic":
+        "What denoises one channel by itself, with the models of that channel."
         if number not in self.channels:
             alike = [other for other in self.samples if other.has_unlike_channels and number < len(other.pixels)]
             planes = [Shot(other.pixels[number], None, other.spacing) for other in alike]
             self.channels[number] = Automatic(partial(self.say_of_channel, number), planes, self.seed, self.workers)
-        return self.channels[number].denoise(plane, tol) if np.ptp(present(plane.image)) else plane.image
+        return self.channels[number]
 
     def denoise(self, shot: Shot, tol: float | None = None) -> Array:
         "The denoised image; or after a warning, a copy of it."
+        if shot.kind and shot.has_unlike_channels:
+            planes = [
+                self.of_channel(k).denoise(Shot(plane, None, shot.spacing), tol) if np.ptp(present(plane)) else plane
+                for k, plane in enumerate(shot.pixels)
+            ]
+            return shot.with_pixels(np.array(planes)).image
+        if not (found := self._model_for(shot, tol)):
+            return shot.image.copy()
+        model, image, tol = found
+        return as_nan(model.denoise(as_masked(image), tol, workers=self.workers))  # type: ignore[arg-type]
+
+    most_samples = Denoiser().most_samples
+
+    def tiler(self, sample: Shot, shape: tuple[int, ...], tol: float | None = None) -> Tiler:
+        "How to denoise a large image in tiles, from its `sample`. A volume gets a model of its own."
+        lengths = spatial(shape, sample.channel_axis)
+        if not self.samples:
+            self.models, self.channels = {}, {}
+        if sample.kind and sample.has_unlike_channels:
+            shots = (Shot(plane, None, sample.spacing) for plane in sample.pixels)
+            tilers = [self.of_channel(k).tiler(shot, lengths, tol) for k, shot in enumerate(shots)]
+
+            def solve(tile: Shot) -> Array:
+                planes = [tiler.solve(plane) for tiler, plane in zip(tilers, tile.pixels, strict=True)]
+                return tile.with_pixels(np.array(planes)).image
+
+        elif found := self._model_for(sample, tol):
+            model, image, tol = found
+            tilers = [model.tiler(as_masked(image), shape, tol, workers=self.workers)]
+
+            def solve(tile: Shot) -> Array:
+                return tilers[0].solve(tile.image if model._removes_ruined else tile.mended.image)
+
+        else:
+            return Tiler(np.copy, shape, sample.channel_axis, (0,) * len(lengths), self.most_samples)
+        overlaps = tuple(np.max([tiler.overlaps for tiler in tilers], axis=0).tolist())
+        return Tiler(
+            lambda tile: solve(sample._replace(image=tile)), shape, sample.channel_axis, overlaps, self.most_samples
+        )
+
+    def _model_for(self, shot: Shot, tol: float | None) -> tuple[Model | FilterModel, Array, float | None] | None:
+        "The model held at this image's noise, the image as it is to be given, and the tolerance; or a warning."
         noise, kind = shot.noise, shot.kind
         if noise is None or kind is None:
             small = f"is too small to estimate its noise, at under {SMALLEST} pixels a side"
             cause = small if noise is None else "has no detectable noise"
-            warnings.warn(f"the image {cause}, so it is unchanged", stacklevel=3)
-            return shot.image.copy()
-        if shot.has_unlike_channels:
-            planes = [
-                self.denoise_channel(k, Shot(plane, None, shot.spacing), tol) for k, plane in enumerate(shot.pixels)
-            ]
-            return shot.with_pixels(np.array(planes)).image
+            warnings.warn(f"the image {cause}, so it is unchanged", stacklevel=4)
+            return None
         if kind not in self.models:
             alike = [other for other in self.samples if other.kind == kind and not other.has_unlike_channels] or [shot]
             model, gain, name = learned(alike, kind, self.seed, self.workers)
@@ -191,11 +231,10 @@ class Automatic:
             self.say(f"Found {described(noise)}. Learned {name} from {source}. Estimated gain: {gain:.1f} dB.")
         model, gain = self.models[kind]
         if noise.doubtful or gain < LEAST_GAIN:
-            warnings.warn("fine texture may have been taken for noise: look at what was removed", stacklevel=3)
+            warnings.warn("fine texture may have been taken for noise: look at what was removed", stacklevel=4)
         image = shot.mended.image if kind.fidelity == "gaussian" else shot.image
-        tol = tol or (TOL if model.prior == "tv" else None)
-        model = replace(model.held_at(shot.image), intensities=(float(np.nanmin(image)), float(np.nanmax(image))))
-        return as_nan(model.denoise(as_masked(image), tol, workers=self.workers))  # type: ignore[arg-type]
+        held = replace(model.held_at(shot.image), intensities=(float(np.nanmin(image)), float(np.nanmax(image))))
+        return held, image, tol or (TOL if model.prior == "tv" else None)
 
 # %% ../../nbs/source/learning/automatic.ipynb #68172c11
 def denoise(

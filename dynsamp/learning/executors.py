@@ -54,6 +54,10 @@ class Cluster(Executor):
         future: Future[Any] = self.executor.submit(function, *arguments, **options)
         return future
 
+    def threads(self) -> int:
+        "The number of the workers' threads, and at least two."
+        return max(int(sum(self.client.nthreads().values())), 2)
+
     def check(self) -> None:
         "Raise unless the scheduler answers. Warn if it has just lost its last worker."
         try:
@@ -63,8 +67,8 @@ class Cluster(Executor):
         except Exception:  # whatever kept the answer from coming
             self.lost = True
             raise ConnectionError(
-                f"the Dask scheduler at {self.address} was lost: start it again and repeat the run, which resumes "
-                "if it has a checkpoint"
+                f"the Dask scheduler at {self.address} was lost: start it again and repeat the run, "
+                "which goes on where it stopped; learning needs a checkpoint for that"
             ) from None
         if self.had_workers and not workers:
             warnings.warn(f"the Dask scheduler at {self.address} has no workers: waiting for one", stacklevel=2)

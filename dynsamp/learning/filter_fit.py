@@ -60,6 +60,7 @@ class FilterFit(Fit):
         return {name: getattr(self, name) for name in plain} | {
             "prior": self.model.prior,
             "gains": {name: gain._asdict() for name, gain in self.gains.items()},
+            "caveats": self.caveats,
             "lead": self.lead._asdict(),
             "data_range": self.model.data_range,
             **self._of_the_noise(),

@@ -150,6 +150,11 @@ def refuse_tv_settings(arguments: dict[str, Any]) -> None:
             raise ValueError(f"{name} is a setting of total variation: leave it out when learning filters")
 
 
+def as_recorded(pairs: Pairs, fingerprint: str | None) -> Pairs:
+    "The pairs as a checkpoint numbers them. One from the release has whole images, and has read every header."
+    return next((variant for variant in pairs._variants() if variant.fingerprint() == fingerprint), pairs.in_patches())
+
+
 def loss_scale(pairs: Pairs) -> float:
     "About the share of the loss that is the denoiser's error. The noise in a recorrupted target is the rest."
     return 0.04 if pairs.noisy_only else 1.0
@@ -195,6 +200,7 @@ def learn(
     ----------
     pairs
         The database. Only the pairs that are sampled are read. `Pairs.from_noisy` makes one without clean images.
+        If an image has more than 8 million values, patches are sampled in place of whole pairs.
     noise
         "gaussian", "impulse", "poisson", "huber", a `Fidelity` class, a tuple of those for their sum, or "auto".
     prior
@@ -256,8 +262,10 @@ def learn(
     workers = thread_count(workers)
     if channel_axis is not None or spacing is not None:
         pairs = pairs.with_layout(channel_axis=channel_axis, spacing=spacing)
+    header = None if checkpoint is None else read_header(Path(checkpoint))
+    pairs = as_recorded(pairs, header.get("data")) if header else pairs.in_patches()
     size = first_size(method, initial_sample, len(pairs))
-    if data_range is None and checkpoint is not None and (header := read_header(Path(checkpoint))):
+    if data_range is None and header:
         data_range = header["settings"].get("data_range")  # the run goes on at the scale that it began with
     settings = {"gamma": gamma, "epsilon": epsilon, "h": h, "boundary": boundary, "data_range": data_range}
     setup = Setup(pairs, settings, workers, as_executor(executor), Progress(progress), solver)

@@ -29,6 +29,7 @@ from .space import Space
 from .start import typical_space
 from ..noise.measure import noise_of, too_small
 from ..noise.outliers import MANY_RUINED
+from ..noise.sample import spatial
 
 # %% ../../nbs/source/learning/setup.ipynb #20bb1749
 def settled(pairs: Pairs, settings: dict[str, Any], survey: Survey | None = None) -> tuple[Model, Array, Array]:
@@ -52,7 +53,8 @@ def settled(pairs: Pairs, settings: dict[str, Any], survey: Survey | None = None
     clean, noisy = clean[in_both], noisy[in_both]
     if not in_both.any():
         raise ValueError(f"hardly a pixel is present in both images of {pairs.name(0)} and the other pairs read")
-    return replace(model, h=model.h or 1 / shape[-1], dimensions=len(shape)), clean, noisy
+    columns = spatial(pairs.patched_from, pairs.channel_axis)[-1] if pairs.patched_from else shape[-1]
+    return replace(model, h=model.h or 1 / columns, dimensions=len(shape)), clean, noisy
 
 # %% ../../nbs/source/learning/setup.ipynb #d2cd5589
 MEASURED = 4  # pairs; twice as many if those have no detectable noise

@@ -62,7 +62,7 @@ def _with_pixels(pairs: Pairs, indices: Iterable[int]) -> list[int]:
 
 def validate(fit: Fit, pairs: Pairs, count: int = 12, workers: int | None = None) -> Validation:
     "Score up to `count` of the pairs that `fit` came from."
-    model = fit.model
+    model, pairs = fit.model, pairs if fit.population == len(pairs) else pairs.in_patches()
     population = len(pairs)
     if pairs.noisy_only:
         note = "There are no clean images, so each PSNR is an estimate that rests on the estimate of the noise."

@@ -15,6 +15,7 @@ import numpy as np
 
 from dynsamp.data.alignment import richest
 from dynsamp.data.items import spread
+from dynsamp.data.patched import PATCH
 from dynsamp.data.survey import warn_of
 from dynsamp.denoising.grid import Array
 from dynsamp.learning.evaluator import Evaluator
@@ -59,7 +60,14 @@ def _changes(fit: Fit, setup: Setup, indices: Sequence[int]) -> Iterator[tuple[A
 
 
 def judged(fit: Fit, setup: Setup) -> Fit:
-    "The fit, no longer converged if it removes far more than the noise, and with a word on any darkening."
+    "The fit, no longer converged if it removes far more than the noise, and with a word on any patches or darkening."
+    if setup.pairs.patched_from:
+        side = PATCH[setup.model.dimensions or 2]
+        sentence = (
+            "The images are too large to solve whole, so the pairs counted here are their patches, of about "
+            f"{'×'.join([str(side)] * (setup.model.dimensions or 2))}."
+        )
+        fit = replace(fit, caveats=[sentence, *fit.caveats])
     faulty = faulty_pairs(fit, setup)
     if faulty:
         sentence = f"Faults were found in {len(faulty)} of the pairs: heed the warnings before you rely on this fit."

@@ -169,7 +169,7 @@ def test_a_large_image_in_parts_is_close_to_the_whole(monkeypatch):
     image = ds.add_noise(np.hstack(ds.brain_slices(4)), gaussian=0.1, seed=0)[None]
     model = random_model(image.shape, spread=0.02)
     whole = model.denoise(image, 1e-4)
-    monkeypatch.setattr(model_module, "MOST_SAMPLES", 150 * 300)
+    monkeypatch.setattr(model_module.FilterModel, "most_samples", 150 * 300)
     parts = model.denoise(image, 1e-4)
     assert 0 < np.abs(parts - whole).max() < 1e-3 * np.ptp(image)
 
