@@ -49,7 +49,7 @@ test-minimum: ## Run both commands on every format, with the oldest versions tha
 		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/; /^setuptools/d' > .venv-minimum/constraints.txt
 	.venv-minimum/bin/python -m pip install --quiet --constraint .venv-minimum/constraints.txt '.[all]' pytest
 	.venv-minimum/bin/pytest tests/commands/test_every_format.py tests/commands/test_real_files.py \
-		tests/data/test_data_formats.py tests/data/test_metadata.py -ra $(ARGS)
+		tests/data/test_data_formats.py tests/data/test_metadata.py tests/data/test_field_formats.py -ra $(ARGS)
 
 lint: $(DEV) ## Run ruff on everything and mypy on the package
 	$(BIN)/ruff check .

@@ -19,7 +19,7 @@ from typing import Any
 from ..denoising.compilation import available_cores
 
 # %% ../../nbs/source/benchmark/run.ipynb #c7b33ccd
-PARTS = ("solver", "learner", "scale", "filters", "without_pairs", "optimisers", "coverage")
+PARTS = ("solver", "learner", "scale", "large", "filters", "without_pairs", "optimisers", "coverage")
 RESULTS = Path(str(files("dynsamp.benchmark"))) / "results.json"
 
 

@@ -27,13 +27,14 @@ from dynsamp.commands.console import recorded_warnings
 from dynsamp.commands.resuming import Run
 from dynsamp.data.items import digest
 from dynsamp.denoising.checks import ConvergenceWarning
+from dynsamp.denoising.grid import Array
 from dynsamp.denoising.model import Model
 from dynsamp.denoising.tiles import Tile, Tiler
 from dynsamp.files.atomic import atomic_write
 from dynsamp.files.format import BadFile, ImageFile, check_size, part_name
 from dynsamp.files.lazy import Box, Lazy, Values, as_box, created, read_raw, shared, sides, write_raw
 from dynsamp.files.parts import Index, Slicing
-from dynsamp.files.pixels import Array, Pixels, Spacing, checked_layout, copied, masked, real_pixels
+from dynsamp.files.pixels import Pixels, Spacing, checked_layout, copied, masked, real_pixels
 from dynsamp.files.rounding import Rounding
 from dynsamp.files.writing import Job
 from dynsamp.learning.automatic import Automatic, Shot

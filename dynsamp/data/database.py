@@ -205,7 +205,7 @@ class _Reader:
         sides = [in_volumes([self.open(side, name) for name in side.images()]) for side in (self.clean, self.noisy)]
         if sorted(len(group) > 1 for groups in sides for group in groups) != [False, True]:
             return None
-        return self.images(*([_unit(groups[0])] for groups in sides))
+        return self.images([_unit(sides[0][0])], [_unit(sides[1][0])])
 
 
 def _names(reader: _Reader, skip_unpaired: bool, trusting: bool) -> tuple[list[str], list[str], Pairing | None]:

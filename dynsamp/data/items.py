@@ -65,7 +65,7 @@ class Images(ABC):
 
     def shape(self, k: int) -> tuple[int, ...]:
         "That of image `k`."
-        return np.shape(self[k])
+        return tuple(np.shape(self[k]))
 
     def window(self, k: int, box: Box, channel_axis: int | None) -> Callable[[], Any]:
         "Like `source`, for a box of the image's spatial axes."

@@ -13,6 +13,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from dynsamp.data.names import (
     Match,
     Side,
     by_difference,
+    by_ends,
     by_keys,
     by_markers,
     by_scene,
@@ -122,7 +124,7 @@ def _roughness(path: Path, variable: str | None) -> float:
     index = slicing.index(
         len(slicing) // 2, tuple(slice(max(n // 2 - 256, 0), n // 2 + 256) for n in slicing.shape[:2])
     )
-    image = np.ma.asarray(
+    image: Any = np.ma.asarray(
         slicing.arrange(file.read()[index] if (box := file.read_item(0, index)) is None else box), float
     )
     return float(np.abs(image[1:] - image[:-1]).mean() / (image.std() or 1))
@@ -215,6 +217,9 @@ def _failure(match: Match, clean: Listing, noisy: Listing, ours: list[str], thei
     return ValueError(f"{_complaint(match, clean.root, noisy.root)}. Tried: {TRIED}. {remedy}")
 
 # %% ../../nbs/source/data/matching.ipynb #3c049ae0
+CONFIRMED = 100  # pairs of a guess from `by_ends`
+
+
 @dataclass
 class Pairing:
     "The pairs of two listings."
@@ -249,7 +254,7 @@ def _rules(clean: Listing, noisy: Listing, trusting: bool) -> Iterator[tuple[str
     if not trusting and any(FORMATS.get(ending_of(name), Dicom) is Dicom for name in clean.unsure):
         rules = [lambda ours, theirs: by_place(clean, noisy, ours, theirs), *within]
         yield (
-            "by their folders, and their places in the patient or else their names",
+            "by place in the patient, or else by name",
             lambda ours, theirs: by_folder(ours, theirs, rules),
         )
     yield "by name", by_markers
@@ -283,7 +288,13 @@ def pairing_of(clean: Listing, noisy: Listing, skip_unpaired: bool = False, trus
                 return tried[-1]
         return max(tried, key=lambda entry: (len(entry[1].pairs), len(entry[1].rivals)))
 
-    rule, match = attempt(ours, theirs)
+    guess = by_ends(ours, theirs) if trusting else []
+    some = sorted(guess)[:: len(guess) // CONFIRMED + 1]
+    rule, match = attempt([name for name, _ in some], [name for _, name in some]) if guess else ("", None)
+    if match and sorted(match.pairs) == some:
+        match = match._replace(pairs=guess)
+    else:
+        rule, match = attempt(ours, theirs)
     for left, right in () if match.complete else _without_strays(ours, theirs, match):
         if left and right and len(left) + len(right) < len(ours) + len(theirs):
             other_rule, other = attempt(left, right)

@@ -6,7 +6,9 @@
 __all__ = []
 
 # %% ../../nbs/source/data/names.ipynb #7994e566
+import os
 import re
+import string
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -142,8 +144,25 @@ def by_difference(clean: Sequence[str], noisy: Sequence[str]) -> Match:
     numbers = len(left.fixed_numbers(clean[0])) == len(right.fixed_numbers(noisy[0]))
     return by_keys(left.keys(landmarks, numbers), right.keys(landmarks, numbers))
 
+# %% ../../nbs/source/data/names.ipynb #c220185f
+def by_ends(clean: Sequence[str], noisy: Sequence[str]) -> list[tuple[str, str]]:
+    "The pairs, if the names are all equal but for the start and the end that each side shares."
+
+    def middles(names: Sequence[str]) -> dict[str, str]:
+        start = len(os.path.commonprefix(names).rstrip(string.digits))
+        end = len(os.path.commonprefix([name[::-1] for name in names]).rstrip(string.digits))
+        return {name[start : len(name) - end]: name for name in names}
+
+    left, right = middles(clean), middles(noisy)
+    is_one_to_one = len(left) == len(clean) == len(noisy) and left.keys() == right.keys()
+    return [(name, right[middle]) for middle, name in left.items()] if is_one_to_one else []
+
 # %% ../../nbs/source/data/names.ipynb #aacc0f23
 AVERAGED = re.compile(r"(?i)(?<![a-z])(avg|average|mean|sum)[-_ ]?(of[-_ ]?)?\d+")  # this number counts shots
+
+
+def _varying_numbers(rows: Sequence[tuple[str, ...]]) -> int:
+    return sum(len(set(column)) > 1 for column in zip(*rows, strict=False))
 
 
 def _of_one_series(clean: str, shots: Sequence[str], lone: bool) -> bool:
@@ -153,9 +172,11 @@ def _of_one_series(clean: str, shots: Sequence[str], lone: bool) -> bool:
     numbers = [word for word in own if word.isdigit()]
 
     def form(row: tuple[str, ...]) -> list[str]:
-        return ["#" if word.isdigit() else "" if lone and numbers else word for word in row]
+        return ["#" if word.isdigit() else word for word in row]
 
     same_numbers = numbers and any(numbers == [word for word in row if word.isdigit()] for row in rows)
+    if lone and (not all(Counter(numbers) <= Counter(row) for row in rows) or _varying_numbers(rows) > 1):
+        return True
     return bool(same_numbers) or any(form(own) == form(row) for row in rows)
 
 

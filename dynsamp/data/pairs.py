@@ -274,7 +274,7 @@ class Pairs:
     @property
     def read_as(self) -> list[str]:
         "A line for each way in which the files are read: their axes, channels and voxels. Arrays have none."
-        return [line for side in self._files() for line in side.reading()]
+        return list(dict.fromkeys(line for side in self._files() for line in side.reading()))
 
     @property
     def axes(self) -> str | None:

@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 
 from dynsamp.data.items import Images, digest, spread
+from dynsamp.files.folders import MANY
 from dynsamp.noise.sample import Box, spatial
 
 # %% ../../nbs/source/data/patched.ipynb #375561a4
 TOO_LARGE = 2**23  # values; learning takes some hundreds of bytes for each, on every thread
 PATCH = {2: 256, 3: 64}  # about the side of a patch, by the number of dimensions
-ALL_LOOKED_AT = 1000  # of more images than this, a few stand for the sizes of all
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -41,7 +41,7 @@ def box_of(lengths: Sequence[int], number: int) -> Box:
 
 def patch_starts(images: Images, indices: Sequence[int], channel_axis: int | None) -> Sequence[int] | None:
     "The number of the first patch of each of these images, and of all patches; or None if no image is too large."
-    every = images.knows_shapes and len(indices) <= ALL_LOOKED_AT
+    every = images.knows_shapes and len(indices) <= MANY  # or else a few stand for the sizes of all
     looked_at = indices if every else [indices[k] for k in spread(len(indices))] if images.knows_shapes else indices[:1]
     shapes = [images.shape(k) for k in looked_at]
     if max(map(math.prod, shapes)) <= TOO_LARGE or any(

@@ -65,5 +65,5 @@ def lazily(model: Any, image: Any, tol: float | None, layout: Any, workers: int 
     return library.overlap.trim_internal(solved, depth, "none").rechunk(image.chunks)
 
 
-def _whole(model: Any, options: dict[str, Any], block: Array) -> Array:
-    return np.asanyarray(model.denoise(block, **options))
+def _whole(model: Any, options: dict[str, Any], block: Array) -> Any:
+    return model.denoise(block, **options)

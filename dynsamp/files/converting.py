@@ -50,7 +50,7 @@ def check_fits(wanted: type[ImageFile], part: Part, pixels: Values, source: Path
 def _in_usual_order(part: Part, pixels: Values) -> Values:
     ordered = pixels.transpose(sorted(range(len(part.axes)), key=lambda axis: "TZYXC".index(part.axes[axis])))
     if "C" in part.axes and part.size("C") == 1:
-        return Lazy(ordered.shape[:-1], ordered.dtype, lambda box: ordered[*box, 0])
+        return Lazy(ordered.shape[:-1], ordered.dtype, lambda box: ordered[*box, slice(0, 1)][..., 0])
     return ordered
 
 

@@ -22,8 +22,8 @@ from dynsamp.files.photos import orientation_of, upright_part
 from dynsamp.files.pixels import Pixels
 
 # %% ../../nbs/source/files/pictures.ipynb #f6a3826d
-def _is_grey(colours: Pixels) -> bool:
-    return not np.ptp(colours[..., :3], axis=-1).any()
+def _is_grey(colours: Pixels, tolerance: int = 0) -> bool:
+    return bool(np.ptp(colours[..., :3], axis=-1).max() <= tolerance)
 
 
 class Bmp(ImageFile):
@@ -75,13 +75,14 @@ class Webp(ImageFile):
             if getattr(image, "n_frames", 1) > 1:
                 raise BadFile(f"{self.path} is an animated WebP: save its frames as a TIFF stack")
             self.orientation = orientation_of(image.info.get("exif", b""))
-            grey = image.width * image.height <= MAX_PIXELS and _is_grey(np.asarray(image))
+            is_lossy = b"VP8L" not in self.path.read_bytes()
+            grey = image.width * image.height <= MAX_PIXELS and _is_grey(np.asarray(image), int(is_lossy))
             return [upright_part(image, self.orientation, 1 if grey else 3, image.mode == "RGBA")]
 
     def _read(self, part: int) -> Pixels:
         with self._open() as image:
             pixels = turned(np.array(image), self.orientation)
-        return pixels[..., ::3] if self.parts[0].channels == 1 else pixels
+        return pixels[..., 1::2] if self.parts[0].channels == 1 else pixels
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         from PIL import Image
@@ -163,7 +164,7 @@ class Jpeg2000(ImageFile):
         if b"pclr" in header or is_ycc or len(components) > 1 or stream[43:45] != b"\1\1":
             raise BadFile(f"{self.path} has a palette, YCC colours or unequal channels: convert it to PNG or TIFF")
         self.bits, self.signed = (stream[42] & 127) + 1, stream[42] > 127
-        alpha = b"cdef" in header and header[b"cdef"][-3] in (1, 2)  # the type of the last channel
+        alpha = header[b"cdef"][-3] in (1, 2) if b"cdef" in header else self.bare and samples == 4
         plane = (bottom - top, right - left)
         return [Part((*plane, samples), "YXC", alpha and samples > 1) if samples > 1 else Part(plane, "YX")]
 

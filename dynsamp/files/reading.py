@@ -171,7 +171,7 @@ def is_image(path: Path) -> bool:
     try:
         if ending in SHARED_ENDINGS:
             with opened(path) as file:
-                start = file.read(212)
+                start: bytes = file.read(212)
             return start.startswith(b"SIMPLE") if FORMATS[ending] is Fits else start[208:211] == b"MAP"
         return bool((ending or (path.is_file() and format_of(path))) and FORMATS.get(ending, Dicom)(path))
     except NoImage:
@@ -182,9 +182,14 @@ def is_image(path: Path) -> bool:
         return bool(ending)
 
 
+DIGITS = re.compile(r"(\d+)")
+
+
 def natural_key(name: str) -> list[str]:
     "A sort key for a relative path, which puts `slice2` before `slice10`."
-    return re.sub(r"\d+", lambda number: number[0].zfill(30), name.casefold()).split("/")
+    parts = DIGITS.split(name.casefold())
+    parts[1::2] = [number.zfill(30) for number in parts[1::2]]
+    return "".join(parts).split("/")
 
 
 def natural_order(path: Path) -> list[str]:

@@ -7,12 +7,17 @@ import itertools
 import json
 from pathlib import Path
 
+import h5py
 import imagecodecs
+import mrcfile
 import nibabel
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
+import zarr
+from astropy.io import fits
+from PIL import Image
 
 import dynsamp as ds
 
@@ -44,6 +49,19 @@ def files_of(picture, axes, depth, dicom):
         if order in ("YX", "YXC") and depth in ("u1", "u2"):
             Path(f"{order}.png").write_bytes(imagecodecs.png_encode(array))
             yield f"{order}.png", order, True
+        if order in ("YX", "YXC") and depth == "u1":
+            for ending in ("bmp", "pnm", "webp", "jp2"):
+                Image.fromarray(array).save(f"{order}.{ending}", **({"lossless": True} if ending == "webp" else {}))
+                yield f"{order}.{ending}", order, True
+        if depth == "f4":
+            with h5py.File(f"{order}.h5", "w") as file:
+                file["image"] = array
+            zarr.create_array(f"{order}.zarr", data=array, dimension_names=order.lower())
+            yield from ((f"{order}.h5", order, False), (f"{order}.zarr", order, True))
+        if order in ("YX", "ZYX") and depth in ("u2", "i2", "f4"):
+            mrcfile.write(f"{order}.mrc", array)
+            fits.writeto(f"{order}.fits", array)
+            yield from ((f"{order}.{ending}", order, True) for ending in ("mrc", "fits"))
         if order in ("YX", "YXZ"):
             nibabel.Nifti1Image(array, np.diag([1, 1, 3, 1.0])).to_filename(f"{order}.nii.gz")
             yield f"{order}.nii.gz", order, True

@@ -14,11 +14,15 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
+import h5py
+import mrcfile
 import nibabel
 import numpy as np
 import pytest
 import scipy.io
 import tifffile
+import zarr
+from astropy.io import fits
 from numba.core.caching import IndexDataCacheFile
 from PIL import Image
 
@@ -54,6 +58,7 @@ def disk_with_room_for(size):
 @pytest.mark.parametrize(
     "source, target",
     [(name, name) for name in ("a.npy", "a.npz", "a.tif", "z.tif", "a.mat", "a.nii", "a.png", "a.jpg", "a.dcm")]
+    + [(f"a.{ending}",) * 2 for ending in ("bmp", "pgm", "webp", "jp2", "h5", "mrc", "fits", "nii.gz")]
     + [("a.png", "a.npy"), ("a.png", "a.tif")],
 )
 def test_a_disk_that_fills_in_the_last_block(run, model, dicom, source, target):
@@ -65,12 +70,28 @@ def test_a_disk_that_fills_in_the_last_block(run, model, dicom, source, target):
     scipy.io.savemat("a.mat", {"image": image})
     nibabel.Nifti1Image(image, np.eye(4)).to_filename("a.nii")
     dicom(image, Path("a.dcm").absolute())
-    for name in ("a.png", "a.jpg"):
+    nibabel.Nifti1Image(image, np.eye(4)).to_filename("a.nii.gz")
+    mrcfile.write("a.mrc", image)
+    fits.writeto("a.fits", image)
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("image", data=image, compression="gzip")
+    for name in ("a.png", "a.jpg", "a.bmp", "a.pgm", "a.webp", "a.jp2"):
         Image.fromarray(image).save(name)
     assert run(f"denoise m.json {source} -o whole/{target}")[0] == 0
     with disk_with_room_for(Path("whole", target).stat().st_size - 20):
         status, _, errors = run(f"denoise m.json {source} -o out/{target} -q")
     assert status == 1 and f"out/{target}: cannot be written" in errors and os.listdir("out") == []
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.h5"])
+def test_a_disk_that_fills_among_the_chunks(run, model, name):
+    image = np.tile(ds.read_image("noisy/scan0.png"), (2, 2))
+    zarr.create_array("a.zarr", data=image)
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("image", data=image, chunks=(16, 16))
+    with disk_with_room_for(Path("a.h5").stat().st_size + 1000):
+        status, _, errors = run(f"denoise m.json {name} -o out -q --dtype float64")
+    assert status == 1 and f"out/{name}: cannot be written" in errors and os.listdir("out") == []
 
 
 @pytest.mark.parametrize("option", ["-o", "--report", "--checkpoint"])

@@ -8,11 +8,15 @@ import re
 import warnings
 from pathlib import Path
 
+import mrcfile
 import nibabel
 import numpy as np
 import pydicom
 import pytest
 import tifffile
+import zarr
+from astropy.io import fits
+from PIL import Image
 from pydicom.examples import get_path
 
 import dynsamp as ds
@@ -200,3 +204,25 @@ def test_nifti_headers(flat_and_deep, run):
         Path("a.nii").write_bytes(data)
         statuses |= flat_and_deep("a.nii") | {survives(run, "learn good.nii a.nii --volume -q --max-iterations 1")}
     assert {0, 1} <= statuses
+
+
+@pytest.mark.parametrize("ending", ["bmp", "pgm", "webp", "jp2", "mrc", "fits", "zarr"])
+def test_other_headers(flat_and_deep, ending):
+    rng, statuses, volume = random.Random(0), set(), np.arange(210, dtype=np.int16).reshape(5, 6, 7)
+    path = header = Path(f"a.{ending}")
+    if ending == "zarr":
+        zarr.create_array(path, data=volume, dimension_names="zyx")
+        header = path / "zarr.json"
+    elif ending in ("mrc", "fits"):
+        (mrcfile.write if ending == "mrc" else fits.writeto)(path, volume)
+    else:
+        Image.fromarray(np.uint8(volume[0])).save(path)
+    good = header.read_bytes()
+    for _ in range(ROUNDS // 3):
+        start = rng.randrange(min(len(good), 480 if ending == "fits" else 220))
+        changed = good[:start] + bytes([rng.choice([0, 255, 57, rng.randrange(256)])]) + good[start + 1 :]
+        if ending == "zarr":
+            changed = json.dumps(mutated(json.loads(good), rng)).encode()
+        header.write_bytes(garbled(good, rng) if rng.random() < 0.2 else changed)
+        statuses |= flat_and_deep(path)
+    assert 1 in statuses

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 from distributed import Client, LocalCluster
 
 import dynsamp as ds
@@ -38,27 +39,63 @@ def expected(pairs):
     return ds.learn(pairs, **OPTIONS)
 
 
-def test_dask_cluster(folders, pairs, expected, capsys):
+def test_dask_cluster(folders, pairs, expected, capsys, tmp_path, monkeypatch):
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(**settings) as cluster, Client(cluster) as client:
-        assert ds.learn(pairs, executor=client, **OPTIONS).weights == pytest.approx(expected.weights, rel=1e-9)
-        assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:  # one for both, since it is slow to start
+        learning_on(client, folders, pairs, expected, capsys)
+        client.wait_for_workers(2)
+        monkeypatch.chdir(tmp_path)
+        denoising_on(client, folders[1], monkeypatch, capsys)
 
-        assert main(["learn", *folders, "--scheduler", cluster.scheduler_address, "--json"]) == 0
-        assert json.loads(capsys.readouterr().out)["weights"] == pytest.approx(ds.learn(pairs).weights, rel=1e-9)
 
-        with pytest.warns(ds.ConvergenceWarning):
-            here, there = (ds.learn(pairs, prior="filters", max_iterations=1, executor=e) for e in (None, client))
-        assert here.model == there.model
+def learning_on(client, folders, pairs, expected, capsys):
+    assert ds.learn(pairs, executor=client, **OPTIONS).weights == pytest.approx(expected.weights, rel=1e-9)
+    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
-        victims = list(client.run(os.getpid).values())[:1]
+    assert main(["learn", *folders, "--scheduler", client.scheduler.address, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["weights"] == pytest.approx(ds.learn(pairs).weights, rel=1e-9)
 
-        def kill_midway(text):
-            if text.startswith("15 of"):
-                os.kill(victims.pop(), signal.SIGKILL)
+    with pytest.warns(ds.ConvergenceWarning):
+        here, there = (ds.learn(pairs, prior="filters", max_iterations=1, executor=e) for e in (None, client))
+    assert here.model == there.model
 
-        fit = ds.learn(pairs, executor=client, progress=kill_midway, **OPTIONS)
-        assert not victims and fit.weights == pytest.approx(expected.weights, rel=1e-9)
+    victims = list(client.run(os.getpid).values())[:1]
+
+    def kill_midway(text):
+        if text.startswith("15 of"):
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    fit = ds.learn(pairs, executor=client, progress=kill_midway, **OPTIONS)
+    assert not victims and fit.weights == pytest.approx(expected.weights, rel=1e-9)
+
+
+def denoising_on(client, folder, monkeypatch, capsys):
+    "Small files, the chunks of a Zarr array and the tiles of an image. A worker is killed, and then the run."
+    noisy = ds.add_noise(ds.brain_slices(24)[:, :64, :64], gaussian=0.05, seed=0)
+    zarr.create_array("stack.zarr", data=noisy, chunks=(2, 32, 32))
+    np.save("wide.npy", np.hstack(noisy))
+    ds.Model({"gaussian": 4000}, h=1 / 150).save("m.json")
+    monkeypatch.setattr(ds.Model, "most_samples", 30_000)
+    monkeypatch.setattr("dynsamp.commands.pieces.PIECE", 5000)
+    line = ["denoise", "m.json", folder, "stack.zarr", "wide.npy", "-o"]
+    assert main([*line, "here"]) == 0
+    victims, shown = list(client.run(os.getpid).values())[:1], []
+
+    def strike(bar, text, refresh):
+        shown.append(text)
+        if len(shown) == 2:
+            os.kill(victims.pop(), signal.SIGKILL)
+        if len(shown) == 6:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("tqdm.tqdm.set_postfix_str", strike)
+    line += ["there", "--scheduler", client.scheduler.address]
+    assert main(line) == 130 and not victims
+    assert main(line) == 0 and "12 of them before" in capsys.readouterr().out
+    assert sum(text.startswith("stack") for text in shown) <= 12 and sum(text.startswith("wide") for text in shown) > 2
+    assert sorted(os.listdir("there")) == sorted(os.listdir("here"))
+    for name in os.listdir("here"):
+        assert np.array_equal(ds.read_image(f"here/{name}"), ds.read_image(f"there/{name}"))
 
 
 DYING = """
