@@ -13,7 +13,7 @@ import shutil
 import warnings
 from argparse import Namespace
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -33,7 +33,7 @@ from dynsamp.commands.console import (
 )
 from .learn import cluster
 from .pieces import Denoising, PiecewiseJob
-from .resuming import Run
+from .resuming import ANY_PIECE, ANY_WORK, Run
 from ..data.files import FileImages
 from ..data.items import digest, spread
 from ..denoising.checks import ConvergenceWarning, number, whole_number
@@ -203,50 +203,72 @@ def denoise_files(model: Model | Automatic, targets: dict[Path, Path], options: 
         job.run.remove()
 
 # %% ../../nbs/source/commands/denoise.ipynb #e70afa48
-def outcome(job: PiecewiseJob, targets: dict[Path, Path], bar: Any = None) -> dict[str, Any]:
-    "`denoise_files` within a run, which may have finished these files already."
-    if earlier := job.run.recall(targets):
-        return earlier | {"resumed": True}
-    source, target = next(iter(targets.items()))
-    read_as: list[str] = []
-    receipts: list[Path] = []
+class Attempt:
+    "One try at a file, or at the slices of a volume. It gathers what there is to say."
 
-    def show(progress: str) -> None:
-        if bar is not None:
-            bar.set_postfix_str(f"{printable(source.name)}, {progress}", refresh=False)
-            bar.update(0)
+    def __init__(self, job: PiecewiseJob, targets: dict[Path, Path], bar: Any) -> None:
+        self.targets, self.bar, self.source = targets, bar, next(iter(targets))
+        self.read_as: list[str] = []
+        self.caught: list[warnings.WarningMessage] = []
+        self.receipt: Path | None = None
+        denoising = Denoising(job.transform.model, job.transform.tol, job.transform.workers, self.show)
+        self.job = replace(job, transform=denoising, tell=self.read_as.append, finished=self.record)
 
-    def result(notes: list[str], failure: str | None = None) -> dict[str, Any]:
-        before, after = denoising.sums
+    def show(self, progress: str) -> None:
+        "Put the file's name and this beside the bar."
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"{printable(self.source.name)}, {progress}", refresh=False)
+            self.bar.update(0)
+
+    def record(self, drafts: list[Path], notes: list[str]) -> None:
+        "Write the receipt."
+        self.receipt = self.job.run.record(self.targets, drafts, self.result(notes))
+
+    def result(self, notes: list[str], failure: str | None = None) -> dict[str, Any]:
+        "How it went, ready for JSON."
+        before, after = self.job.transform.sums
         if not failure and after < (1 - DARKER) * before and before > 0:
             darker = f"the Poisson fidelity has lowered the mean by {1 - after / before:.1%}; a Gaussian one keeps it"
             notes = [*notes, darker]
         return {
-            "inputs": list(map(str, targets)),
-            "outputs": [] if failure else list(map(str, targets.values())),
+            "inputs": list(map(str, self.targets)),
+            "outputs": [] if failure else list(map(str, self.targets.values())),
             "error": failure,
-            "converged": not any(warning.category is ConvergenceWarning for warning in caught),
-            "read_as": list(dict.fromkeys(read_as)),
+            "converged": not any(warning.category is ConvergenceWarning for warning in self.caught),
+            "read_as": list(dict.fromkeys(self.read_as)),
             "notes": notes,
-            "warnings": worth_saying(caught, denoising.images),
+            "warnings": worth_saying(self.caught, self.job.transform.images),
         }
 
-    def finished(drafts: list[Path], notes: list[str]) -> None:
-        receipts.append(job.run.record(targets, drafts, result(notes)))
+    def write(self) -> dict[str, Any]:
+        "Do the work. A receipt without a result is not left behind."
+        with recorded_warnings() as self.caught:
+            try:
+                if len(self.targets) > 1:
+                    return self.result(write_series(self.job, self.targets))
+                return self.result(write_file(self.job, self.source, self.targets[self.source]))
+            finally:
+                if self.receipt and not any(target.exists() for target in self.targets.values()):
+                    self.receipt.unlink(missing_ok=True)
 
-    denoising = Denoising(job.transform.model, job.transform.tol, job.transform.workers, show)
-    job = replace(job, transform=denoising, tell=read_as.append, finished=finished)
-    with recorded_warnings() as caught:
-        try:
-            found = result(write_series(job, targets) if len(targets) > 1 else write_file(job, source, target))
-        except ConnectionError:  # the cluster is lost, which ends the run
-            raise
-        except USER_ERRORS as error:
-            failure = explain(error) if source.name in explain(error) else f"{source}: {explain(error)}"
-            found = job.run.recall(targets) or result([], failure)  # a task of a killed run may just have written it
-        finally:
-            if receipts and not target.exists():
-                receipts[0].unlink(missing_ok=True)
+
+def outcome(job: PiecewiseJob, targets: dict[Path, Path], bar: Any = None) -> dict[str, Any]:
+    "`denoise_files` within a run, which may have finished these files already."
+    if earlier := job.run.recall(targets):
+        return earlier | {"resumed": True}
+    job.run.take_back(targets)
+    attempt = Attempt(job, targets, bar)
+    try:
+        found = attempt.write()
+    except ConnectionError:  # the cluster is lost, which ends the run
+        raise
+    except USER_ERRORS as error:
+        if just_now := job.run.recall(targets):  # by a task that a killed run had left on the cluster
+            return just_now
+        failure = explain(error) if attempt.source.name in explain(error) else f"{attempt.source}: {explain(error)}"
+        found = attempt.result([], failure)
+        if isinstance(error, OSError | MemoryError):  # the machine's fault, so any pieces are still good
+            return found
     with suppress(OSError):
         shutil.rmtree(job.run.pieces(targets))
     return found
@@ -270,18 +292,11 @@ def outcomes(
     job = replace(job, transform=replace(job.transform, workers=job.transform.workers or 1))
     spreading = replace(job, pool=pool, ahead=4 * pool.threads())
     absolute = [{source.absolute(): target.absolute() for source, target in group.items()} for group in groups]
-    small, large = list[int](), list[int]()
-
-    def tasks() -> Iterator[Callable[[], dict[str, Any]]]:
-        for k, group in enumerate(absolute):
-            if _needs_pieces(spreading, list(group)):
-                large.append(k)
-            else:
-                small.append(k)
-                yield partial(outcome, job, group)
-
-    yield from ((small[place], found) for place, found in enumerate(in_order(pool, tasks(), spreading.ahead)))
-    yield from ((k, outcome(spreading, absolute[k], bar)) for k in large)
+    large = {k for k, group in enumerate(absolute) if _needs_pieces(spreading, list(group))}
+    small = [k for k in range(len(groups)) if k not in large]
+    tasks = (partial(outcome, job, absolute[k]) for k in small)
+    yield from zip(small, in_order(pool, tasks, spreading.ahead), strict=True)
+    yield from ((k, outcome(spreading, absolute[k], bar)) for k in sorted(large))
 
 # %% ../../nbs/source/commands/denoise.ipynb #2010f2b2
 def readings(results: Sequence[dict[str, Any]]) -> list[str]:
@@ -345,9 +360,11 @@ def denoise_command(options: Namespace) -> int:
         with cluster(scheduler) as client:
             results = reported(job, groups, options.quiet, client and Cluster(client))
     except BaseException:
-        job.run.remove(only_if_useless=True)
+        job.run.remove(unless_it_has=ANY_WORK)
         raise
-    job.run.remove()
+    job.run.remove(unless_it_has=ANY_PIECE if any(result["error"] for result in results) else "")
+    if job.run.folder.exists():
+        say("note", f"the finished pieces are kept in {os.path.relpath(job.run.folder)}: run the same command to go on")
     written = sum(len(result["outputs"]) for result in results)
     resumed = sum(len(result["outputs"]) for result in results if result.get("resumed"))
     summary = f"Wrote {written} of {len(sources)} files to {options.output}"

@@ -7,6 +7,7 @@ __all__ = ['NOISES', 'SETTINGS', 'parsed_noise', 'database', 'cluster', 'check_o
 
 # %% ../../nbs/source/commands/learn.ipynb #2a565cfd
 import logging
+import shlex
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from .console import DONE, UNCONVERGED, as_json, plain_warnings, printable
+from ..data.matching import WITH_ITSELF
 from ..data.pairs import Pairs
 from ..denoising.model import Model
 from ..files.atomic import atomic_write, check_free
@@ -59,6 +61,12 @@ def database(options: Namespace) -> Pairs:
     if options.noisy is not None:
         skip = getattr(options, "skip_unpaired", False)
         pairs = Pairs.from_files(options.clean, options.noisy, skip_unpaired=skip, **layout)
+        if WITH_ITSELF in pairs.paired:
+            raise ValueError(
+                f"the names in {options.clean} do not split it into clean and noisy files, so each would be identical "
+                "to its partner: give two quoted patterns, as in 'd/*/full/*' 'd/*/low/*'; or if all are noisy, "
+                f"dynsamp learn {shlex.quote(options.clean)}"
+            )
         return pairs.matched() if match else pairs
     noise = parsed_noise(options.add_noise)
     with warnings.catch_warnings(action="ignore"):  # the noise is not on the images' scale yet

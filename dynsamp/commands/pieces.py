@@ -30,7 +30,7 @@ from dynsamp.denoising.checks import ConvergenceWarning
 from dynsamp.denoising.grid import Array
 from dynsamp.denoising.model import Model
 from dynsamp.denoising.tiles import Tile, Tiler
-from dynsamp.files.atomic import atomic_write
+from dynsamp.files.atomic import atomic_write, size_and_time
 from dynsamp.files.format import BadFile, ImageFile, check_size, part_name
 from dynsamp.files.lazy import Box, Lazy, Values, as_box, created, read_raw, shared, sides, write_raw
 from dynsamp.files.parts import Index, Slicing
@@ -81,16 +81,16 @@ class Denoising:
 
 # %% ../../nbs/source/commands/pieces.ipynb #2ef8eaa8
 def denoise_piece(
-    job: Job, read: Callable[[], Pixels], slicing: Slicing, tile: Tile, name: str, path: Path, order: int
+    job: Job, read: Callable[[], Pixels], slicing: Slicing, tile: Tile, name: str, path: Path, fortran: bool
 ) -> int:
-    "Denoise `tile.outer` of a file, save the core, and give its size. An `order` of −1 saves the axes in reverse."
+    "Denoise `tile.outer` of a file, save the core, and give its size. With `fortran` its axes are reversed."
     pixels, own = job.typed(read(), name), copy.copy(slicing)
     own.part = replace(slicing.part, shape=pixels.shape)
     only = np.zeros(pixels.shape, bool)
     only[tile.inner] = True
     with recorded_warnings() as caught:
         rounding = job.apply(pixels, own, name, only)
-    core = pixels[tile.inner].transpose(range(pixels.ndim)[::order])
+    core = pixels[tile.inner].T if fortran else pixels[tile.inner]
     with atomic_write(path.with_suffix(".raw"), overwrite=True) as draft, created(draft) as file:
         write_raw(file, core, np.asarray)
         if np.ma.is_masked(core):
@@ -104,7 +104,7 @@ def denoise_piece(
     return core.size
 
 
-def assembled(shape: tuple[int, ...], cores: dict[Path, Box], reports: list[dict[str, Any]], order: int) -> Lazy:
+def assembled(shape: tuple[int, ...], cores: dict[Path, Box], reports: list[dict[str, Any]], fortran: bool) -> Lazy:
     "The array that these saved pieces make up."
     dtype, pieces = np.result_type(*{report["dtype"] for report in reports}), list(cores.items())
     starts, stops = np.array([[(at.start, at.stop) for at in core] for core in cores.values()]).transpose(2, 0, 1)
@@ -115,15 +115,15 @@ def assembled(shape: tuple[int, ...], cores: dict[Path, Box], reports: list[dict
         for k in np.flatnonzero(touched.all(axis=1)):
             (path, core), own = pieces[k], np.dtype(reports[k]["dtype"])
             here, there = shared(box, core)
-            read = partial(read_raw, path.with_suffix(".raw"), shape=sides(core)[::order], index=there[::order])
-            values[here] = read(0, own).transpose(range(len(shape))[::order])
+            read = partial(read_raw, path.with_suffix(".raw"), shape=sides(core), index=there, fortran=fortran)
+            values[here] = read(0, own)
             if reports[k]["masked"]:
-                missing[here] = read(own.itemsize * math.prod(sides(core)), bool).transpose(range(len(shape))[::order])
+                missing[here] = read(own.itemsize * math.prod(sides(core)), bool)
         return masked(values, missing)
 
     return Lazy(shape, dtype, fetch)
 
-# %% ../../nbs/source/commands/pieces.ipynb #1cbf892e
+# %% ../../nbs/source/commands/pieces.ipynb #b9970b99
 IN_MEMORY, PIECE = 2**24, 2**19  # values: the most in a file that is held whole, and about those of a run of slices
 
 
@@ -153,6 +153,86 @@ def _read(file: ImageFile, part: int, index: Index) -> Pixels:
     return values
 
 
+@dataclass
+class Pieces:
+    "The pieces of one part of a file."
+
+    job: "PiecewiseJob"
+    file: ImageFile
+    part: int
+    slicing: Slicing
+    name: str
+    folder: Path
+
+    def __post_init__(self) -> None:
+        self.read = (
+            partial(_read, self.file, self.part) if self.file.piecewise else self.file.read(self.part).__getitem__
+        )
+        self.cores: dict[Path, Box] = {}  # by the path of each piece's report
+        self.done = 0  # values
+
+    def plan(self) -> Iterator[tuple[Tile, Tiler | None]]:
+        "The pieces in the file's own axes, each with the tiler of its image if it is a tile."
+        slicing, denoising = self.slicing, self.job.transform
+        if math.prod(slicing.shape) <= denoising.model.most_samples:
+            yield from ((Tile(box, box), None) for box in runs(slicing, self.file.chunks))
+            return
+
+        def window(k: int, box: Box) -> Pixels:
+            return real_pixels(slicing.arrange(self.read(slicing.index(k, box))), self.name)
+
+        for k in range(len(slicing)):
+            sample = sample_of(partial(window, k), slicing.shape, slicing.channel_axis)
+            spacing = self.job.spacing_of(slicing, slicing.shape)
+            tiler = denoising.tiler_for(sample, slicing.shape, slicing.channel_axis, spacing)
+            for tile in tiler.tiles():
+                yield Tile(*(_with_alpha(slicing, slicing.index(k, box)) for box in tile)), tiler
+
+    def tasks(self) -> Iterator[Callable[[], int]]:
+        "One for each piece that no earlier run has finished."
+        job, denoising = self.job, self.job.transform
+        for tile, tiler in self.plan():
+            path = self.folder / f"{digest(self.part, tile)}.json"
+            self.cores[path] = tile.core
+            if path.exists():
+                self.done += math.prod(sides(tile.core))
+                continue
+            transform = Denoising(denoising.model, denoising.tol, denoising.workers, tiler=tiler)
+            own = Job(transform, dtype=job.dtype, spacing=job.spacing, usual_spacing=job.usual_spacing)
+            read = (
+                partial(self.read, tile.outer) if self.file.piecewise else partial(copied, self.read(tile.outer), None)
+            )
+            yield partial(denoise_piece, own, read, self.slicing, tile, self.name, path, self.file.fortran)
+
+    def denoised(self, check: Callable[[Values], None]) -> tuple[Lazy, Rounding]:
+        "Run the tasks, and pass on what they counted and warned of."
+        job, denoising, shape = self.job, self.job.transform, self.slicing.part.shape
+        dtype = np.dtype(job.dtype or self.read((slice(0, 1),) * len(shape)).dtype)
+        check(Lazy(shape, dtype, self.read))
+        self.check_room(math.prod(shape) * dtype.itemsize)
+        for size in in_order(job.pool, self.tasks(), job.ahead) if job.pool else map(call, self.tasks()):
+            self.done += size
+            denoising.show(f"{self.done / math.prod(shape):.0%}")
+        reports = [json.loads(path.read_text()) for path in self.cores]
+        for report in reports:
+            denoising.images += report["images"]
+            denoising.sums += report["sums"]
+            for message, unconverged in report["warnings"]:
+                warnings.warn(message, ConvergenceWarning if unconverged else UserWarning, 2)
+        first, *others = (Rounding(**report["rounding"]) for report in reports)
+        return assembled(shape, self.cores, reports, self.file.fortran), sum(others, first)
+
+    def check_room(self, size: int) -> None:
+        "Raise before the work unless pieces of this size fit, and a result as large as the file."
+        free = shutil.disk_usage(self.folder).free
+        if 2 * size < free:
+            return
+        needed = size + min(size, sum(size_and_time(path)[0] for path in self.file.paths))
+        if needed > free + sum(path.stat().st_size for path in self.folder.glob("*.raw")):
+            reason = f"its pieces and its result need {needed / 1e9:,.1f} GB, where {free / 1e9:,.1f} GB are free"
+            raise OSError(errno.ENOSPC, reason, self.name)
+
+# %% ../../nbs/source/commands/pieces.ipynb #337494c8
 @dataclass(frozen=True)
 class PiecewiseJob(Job):
     "A job that goes piece by piece if its file is large, or is in chunks and there is a cluster."
@@ -180,73 +260,7 @@ class PiecewiseJob(Job):
         folder.mkdir(parents=True, exist_ok=True)
         source = file.unpacked(folder) if file.piecewise else file
         found = [
-            self._part(source, k, slicing, part_name(file, k), folder, check) for k, slicing in enumerate(slicings)
+            Pieces(self, source, k, slicing, part_name(file, k), folder).denoised(check)
+            for k, slicing in enumerate(slicings)
         ]
         return [array if file.piecewise else array[()] for array, _ in found], [rounding for _, rounding in found]
-
-    def _part(
-        self, file: ImageFile, part: int, slicing: Slicing, name: str, folder: Path, check: Callable[[Values], None]
-    ) -> tuple[Lazy, Rounding]:
-        shape, order = slicing.part.shape, -1 if file.fortran else 1
-        read = partial(_read, file, part) if file.piecewise else file.read(part).__getitem__
-        dtype = np.dtype(self.dtype or read((slice(0, 1),) * len(shape)).dtype)
-        check(Lazy(shape, dtype, read))
-        _check_room(folder, math.prod(shape) * dtype.itemsize, name)
-        plain = Job(self.transform, dtype=self.dtype, spacing=self.spacing, usual_spacing=self.usual_spacing)
-        cores: dict[Path, Box] = {}
-        earlier: list[int] = []  # the sizes of the pieces that an earlier run has finished
-
-        def tasks() -> Iterator[Callable[[], int]]:
-            for tile, tiler in self._plan(slicing, read, name, file.chunks):
-                path = folder / f"{digest(part, tile)}.json"
-                cores[path] = tile.core
-                if path.exists():
-                    earlier.append(math.prod(sides(tile.core)))
-                else:
-                    job = replace(
-                        plain,
-                        transform=Denoising(
-                            self.transform.model, self.transform.tol, self.transform.workers, tiler=tiler
-                        ),
-                    )
-                    own = partial(read, tile.outer) if file.piecewise else partial(copied, read(tile.outer), None)
-                    yield partial(denoise_piece, job, own, slicing, tile, name, path, order)
-
-        done = 0
-        for size in in_order(self.pool, tasks(), self.ahead) if self.pool else map(call, tasks()):
-            done += size
-            self.transform.show(f"{(done + sum(earlier)) / math.prod(shape):.0%}")
-        reports = [json.loads(path.read_text()) for path in cores]
-        for report in reports:
-            self.transform.images += report["images"]
-            self.transform.sums += report["sums"]
-            for message, unconverged in report["warnings"]:
-                warnings.warn(message, ConvergenceWarning if unconverged else UserWarning, 2)
-        first, *others = (Rounding(**report["rounding"]) for report in reports)
-        return assembled(shape, cores, reports, order), sum(others, first)
-
-    def _plan(
-        self, slicing: Slicing, read: Callable[[Index], Pixels], name: str, chunks: Sequence[int] | None
-    ) -> Iterator[tuple[Tile, Tiler | None]]:
-        "The pieces of a part in the file's own axes, each with the tiler of its image if it is a tile."
-        if math.prod(slicing.shape) <= self.transform.model.most_samples:
-            yield from ((Tile(box, box), None) for box in runs(slicing, chunks))
-            return
-
-        def window(k: int, box: Box) -> Pixels:
-            return real_pixels(slicing.arrange(read(slicing.index(k, box))), name)
-
-        for k in range(len(slicing)):
-            sample = sample_of(partial(window, k), slicing.shape, slicing.channel_axis)
-            layout = slicing.channel_axis, self.spacing_of(slicing, slicing.shape)
-            tiler = self.transform.tiler_for(sample, slicing.shape, *layout)
-            for tile in tiler.tiles():
-                yield Tile(*(_with_alpha(slicing, slicing.index(k, box)) for box in tile)), tiler
-
-
-def _check_room(folder: Path, size: int, name: str) -> None:
-    "Raise before the work if the pieces cannot fit beside those that are there."
-    free = shutil.disk_usage(folder).free
-    if size > free and size > free + sum(path.stat().st_size for path in folder.glob("*.raw")):
-        reason = f"its pieces need {size / 1e9:,.1f} GB beside the output, where {free / 1e9:,.1f} GB are free"
-        raise OSError(errno.ENOSPC, reason, name)

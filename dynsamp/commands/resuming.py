@@ -8,7 +8,7 @@ __all__ = []
 # %% ../../nbs/source/commands/resuming.ipynb #3402979c
 import json
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +18,9 @@ from dynsamp.data.items import digest
 from dynsamp.files.atomic import DRAFTS, size_and_time
 
 # %% ../../nbs/source/commands/resuming.ipynb #b11d8463
+ANY_WORK, ANY_PIECE = "**/*.json", "*.pieces/*.json"  # the receipts and the reports of pieces
+
+
 @dataclass(frozen=True)
 class Run:
     "The hidden folder of one run. It is made when it is first needed."
@@ -43,12 +46,22 @@ class Run:
         "The folder for the pieces of one file, or of the slices of one volume."
         return self.place(sorted(sources)).with_suffix(".pieces")
 
-    def record(self, sources: Iterable[Path], drafts: Iterable[Path], result: dict[str, Any]) -> Path:
+    def record(self, sources: Iterable[Path], drafts: Sequence[Path], result: dict[str, Any]) -> Path:
         "Write the receipt, which holds `result`. If there is no room for it, the file is only not resumable."
         receipt = self.place(sources, drafts).with_suffix(".json")
         with suppress(OSError):
+            if len(drafts) > 1:
+                self.place(sources).with_suffix(".slices").write_text(json.dumps(list(map(size_and_time, drafts))))
             receipt.write_text(json.dumps(result))
         return receipt
+
+    def take_back(self, targets: Mapping[Path, Path]) -> None:
+        "The slices of a volume get their names one by one. Remove those that did before this run was stopped."
+        with suppress(OSError, ValueError):
+            stamps = json.loads(self.place(targets).with_suffix(".slices").read_text()) if len(targets) > 1 else []
+            for target, stamp in zip(targets.values(), stamps, strict=False):
+                if target.exists() and list(size_and_time(target)) == stamp:
+                    target.unlink()
 
     def recall(self, targets: Mapping[Path, Path]) -> dict[str, Any] | None:
         "The result for these files, if they are finished."
@@ -57,7 +70,7 @@ class Run:
                 return dict(json.loads(self.place(targets, targets.values()).with_suffix(".json").read_text()))
         return None
 
-    def remove(self, only_if_useless: bool = False) -> None:
-        "Remove the folder; perhaps only if nothing in it is finished."
-        if not (only_if_useless and any(self.folder.glob("**/*.json"))):
+    def remove(self, unless_it_has: str = "") -> None:
+        "Remove the folder, unless something in it matches this pattern."
+        if not (unless_it_has and any(self.folder.glob(unless_it_has))):
             shutil.rmtree(self.folder, ignore_errors=True)

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -74,11 +75,14 @@ class ManyFiles(FileImages):
     def __len__(self) -> int:
         return self.each * len(self.names)
 
+    @property
+    def knows_shapes(self) -> bool:
+        return False
+
     def file(self, number: int) -> FileImages:
         "The images of one file."
         if number not in self.opened:
             images = self.opened[number] = self.opener(number)
-            _channel_axis(self.entries + images.entries, None)
             if len(images) != self.each:
                 warnings.warn(
                     f"{images.entries[0].name} holds {counted(len(images), 'image')}, but every file was taken to hold "
@@ -133,6 +137,7 @@ class _Reader:
     noisy: Listing | None
     volume: bool
     channel_axis: int | None
+    spacing: Spacing | None
     axes: str | None
     prefer: Collection[str]
 
@@ -181,22 +186,29 @@ class _Reader:
 
     def some_files(self, ours: Sequence[str], theirs: Sequence[str]) -> list[FileImages] | None:
         "Open a few, unless those show that the names are not enough."
-        numbers = _telling(self.clean, ours)
 
-        def files(numbers: Sequence[int]) -> tuple[list[ImageFile], list[ImageFile]]:
+        def opened(numbers: Sequence[int]) -> tuple[list[ImageFile], list[ImageFile]]:
             others = [self.open(self.noisy, theirs[k]) for k in numbers] if self.noisy else []
             return [self.open(self.clean, ours[k]) for k in numbers], others
 
-        some, others = files(numbers)
-        found = self.images(some, others)
-        places = [[getattr(file, "corners", None) for file in side] for side in (some, others or some)]
-        manners = {manner(entry.slicing) for entry in found[0].entries}
-        if len(set(found[0].counts)) > 1 or len(manners) > 1 or places[0] != places[1]:
+        files, others = opened(_telling(self.clean, ours))
+        clean, *noisy = self.images(files, others)
+        corners = [[getattr(file, "corners", None) for file in side] for side in (files, others or files)]
+        are_alike = len(set(clean.counts)) == len({manner(entry.slicing) for entry in clean.entries}) == 1
+        if not are_alike or corners[0] != corners[1]:
             return None
-        first = ManyFiles(self.clean, ours, lambda k: self.images(files([k])[0], [], found[0].order)[0], found[0])
-        if not self.noisy:
-            return [first]
-        return [first, ManyFiles(self.noisy, theirs, lambda k: self.images(*files([k]), found[0].order)[1], found[1])]
+
+        def opener(side: int, number: int) -> FileImages:
+            images = self.images(*opened([number]), clean.order)[side]
+            _channel_axis(clean.entries + images.entries, None)
+            if self.volume and not self.spacing:
+                _spacing(clean.entries + images.entries)
+            return images
+
+        sides = [ManyFiles(self.clean, ours, partial(opener, 0), clean)]
+        if self.noisy:
+            sides.append(ManyFiles(self.noisy, theirs, partial(opener, 1), noisy[0]))
+        return list(sides)
 
     def slices_and_one_file(self) -> list[FileImages] | None:
         "A volume that is one file on one side, and a folder of slices on the other."
@@ -248,7 +260,7 @@ def file_database(
         raise ValueError(f"spacing must have three entries for volumes, not be {spacing!r}")
     volume = volume or len(spacing or ()) == 3
     first, second = listing_of(clean, "clean"), None if noisy is None else listing_of(noisy, "noisy")
-    reader, pairing = _Reader(first, second, volume, channel_axis, axes, prefer), None
+    reader, pairing = _Reader(first, second, volume, channel_axis, spacing, axes, prefer), None
     ours: list[str] = []
     sides = reader.slices_and_one_file()
     if not sides and lazy and max(len(side.sure) + len(side.unsure) for side in (first, second or first)) > MANY:

@@ -6,6 +6,7 @@
 __all__ = ['CACHE_BYTES', 'Stamp', 'FileItem', 'FileImages']
 
 # %% ../../nbs/source/data/files.ipynb #4cb77b08
+import math
 import threading
 import warnings
 from bisect import bisect_right
@@ -176,6 +177,9 @@ class FileImages(Images):
 
     def shape(self, k: int) -> tuple[int, ...]:
         return self._find(k)[0].slicing.shape
+
+    def largest(self) -> tuple[int, ...]:
+        return max((entry.slicing.shape for entry in self.entries), key=math.prod)
 
     def window(self, k: int, box: Box, channel_axis: int | None) -> FileItem:
         return replace(self.source(k), box=box)

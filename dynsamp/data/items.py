@@ -7,6 +7,7 @@ __all__ = ['position', 'spread', 'digest', 'Images', 'Held', 'as_images', 'check
 
 # %% ../../nbs/source/data/items.ipynb #a06dd94c
 import hashlib
+import math
 import os
 import threading
 from abc import ABC, abstractmethod
@@ -67,6 +68,10 @@ class Images(ABC):
         "That of image `k`."
         return tuple(np.shape(self[k]))
 
+    def largest(self) -> tuple[int, ...]:
+        "The shape of the largest image, as far as that is known without reading them all."
+        return self.shape(0)
+
     def window(self, k: int, box: Box, channel_axis: int | None) -> Callable[[], Any]:
         "Like `source`, for a box of the image's spatial axes."
         return partial(_given, np.asanyarray(self[k])[with_channels(box, channel_axis)].copy())
@@ -112,6 +117,9 @@ class Held(Images):
 
     def shape(self, k: int) -> tuple[int, ...]:
         return tuple(self.items.shape[1:]) if self.knows_shapes and not self.in_memory else super().shape(k)
+
+    def largest(self) -> tuple[int, ...]:
+        return max(map(np.shape, self.items), key=math.prod) if type(self.items) in (list, tuple) else self.shape(0)
 
     def window(self, k: int, box: Box, channel_axis: int | None) -> Callable[[], Any]:
         if not self.knows_shapes:

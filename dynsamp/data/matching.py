@@ -7,11 +7,12 @@ __all__ = ['name_key', 'match_names', 'find_images', 'match_files']
 
 # %% ../../nbs/source/data/matching.ipynb #c7945dca
 import os
-import re
 import shlex
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +20,18 @@ import numpy as np
 
 from dynsamp.data.names import (
     Match,
-    Side,
     by_difference,
     by_ends,
     by_keys,
     by_markers,
+    by_run,
     by_scene,
     grouped,
     split_by_marker,
     splits,
-    stem,
     unmarked,
 )
+from dynsamp.data.patterns import by_wildcards, working_patterns
 from dynsamp.files.axes import counted
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.folders import Listing, listed, listing_of
@@ -53,7 +54,7 @@ def by_place(clean: Listing, noisy: Listing, ours: Sequence[str], theirs: Sequen
                 return match
     return Match([], (list(ours), list(theirs)), [])
 
-# %% ../../nbs/source/data/matching.ipynb #73795926
+# %% ../../nbs/source/data/matching.ipynb #05a0d287
 Rule = Callable[[Sequence[str], Sequence[str]], Match]
 
 
@@ -73,7 +74,8 @@ def by_folder(clean: Sequence[str], noisy: Sequence[str], rules: Sequence[Rule])
         [by_markers, by_difference], *([str(folder) for folder in side if folder] for side in (left, right))
     )
     match = Match([], ([], []), [])
-    for ours, theirs in folders.pairs + ([("", "")] if "" in left and "" in right else []):
+    both = folders.pairs + ([("", "")] if "" in left and "" in right else [])
+    for ours, theirs in [(*left, *right)] if len(left) == len(right) == 1 else both:
         found = _best(rules, left[ours], right[theirs])
         match.pairs.extend(found.pairs)
         match.rivals.extend(found.rivals)
@@ -98,21 +100,29 @@ def _by_file_name(rule: Rule) -> Rule:
 
     return within
 
+# %% ../../nbs/source/data/matching.ipynb #e4737c99
+def _rules(clean: Listing, noisy: Listing, trusting: bool) -> Iterator[tuple[str, Rule]]:
+    within, place = [_by_file_name(by_markers), _by_file_name(by_difference)], partial(by_place, clean, noisy)
+    has_dicom = not trusting and any(FORMATS.get(ending_of(name), Dicom) is Dicom for name in clean.unsure)
+    if has_dicom:
+        yield "by place in the patient, or else by name", partial(by_folder, rules=[place, *within])
+    if noisy.pattern and (clean.pattern or clean.single):
+        yield "by their patterns", partial(by_wildcards, clean.pattern, noisy.pattern)
+    yield "by name", by_markers
+    yield "by what varies in their names", by_difference
+    yield "by name, folder by folder", partial(by_folder, rules=within)
+    yield "by name, in each of the noisy folders", by_run
+    yield "with the one clean image of their scene", by_scene
 
-def by_wildcards(clean: Listing, noisy: Listing, ours: Sequence[str], theirs: Sequence[str]) -> Match:
-    "Pair names by what the wildcards stand for. One clean file has no wildcard, so every noisy one is its shot."
 
-    def stars(side: Listing, name: str) -> tuple[str, ...]:
-        found = side.pattern and side.pattern.fullmatch(name)
-        return tuple(text.casefold() for text in found.groups()) if found else ()
-
-    count = clean.pattern.groups if clean.pattern else 0
-    left, right = {name: stars(clean, name) for name in ours}, {name: stars(noisy, name)[:count] for name in theirs}
-    match = by_keys(left, right)
-    if noisy.pattern and noisy.pattern.groups > count:
-        match.pairs.extend((names[0], shot) for names, shots in match.rivals if len(names) == 1 for shot in shots)
-        return match._replace(rivals=[(names, shots) for names, shots in match.rivals if len(names) > 1])
-    return match
+def _attempt(clean: Listing, noisy: Listing, trusting: bool, ours: list[str], theirs: list[str]) -> tuple[str, Match]:
+    "The first rule that pairs all these names, or else the one that comes closest."
+    tried = []
+    for rule, apply in _rules(clean, noisy, trusting):
+        tried.append((rule, apply(ours, theirs)))
+        if tried[-1][1].complete:
+            return tried[-1]
+    return max(tried, key=lambda entry: (len(entry[1].pairs), len(entry[1].rivals)))
 
 # %% ../../nbs/source/data/matching.ipynb #07d9c14a
 SMOOTHER = 0.9  # the clean image's mean difference between neighbours, at most, as a share of the noisy one's
@@ -145,17 +155,17 @@ def _sides(clean: Listing, noisy: Listing, trusting: bool) -> tuple[list[str], l
         return ours, theirs, ""
     if marked := split_by_marker(ours):
         return *marked, ""
-    for halves in (ways := splits(sorted(ours))):
-        pair = by_difference(*halves).pairs[0]
-        one, other = (_roughness(clean.root / name, clean.variable) for name in pair)
-        if len(ways) == 1 and min(one, other) < SMOOTHER * max(one, other):
-            sentence = " The smoother of the two was taken for the clean one."
-            return (*halves, sentence) if one < other else (halves[1], halves[0], sentence)
-    if ways:
-        raise ValueError(
-            f"the names in {clean.given} do not say which files are clean: give two patterns, the clean one first, "
-            f"as in dynsamp learn {_pattern(clean, ways[0][0])} {_pattern(noisy, ways[0][1])}"
+    attempt, ways = partial(_attempt, clean, noisy, trusting), []
+    for halves in splits(sorted(ours), lambda *sides: attempt(*sides)[1].complete):
+        one, other = (_roughness(clean.root / name, clean.variable) for name in attempt(*halves)[1].pairs[0])
+        ways.append(
+            (min(one, other) / max(one, other) if one != other else 1.0, *(halves if one < other else halves[::-1]))
         )
+    if len(ways) == 1 and ways[0][0] < SMOOTHER:
+        return ways[0][1], ways[0][2], " The smoother of the two was taken for the clean one."
+    if ways:
+        remedy = _remedy(clean, noisy, *min(ways)[1:])
+        raise ValueError(f"the names in {clean.given} do not say which files are clean. {remedy}")
     return ours, theirs, ""
 
 # %% ../../nbs/source/data/matching.ipynb #8c81295f
@@ -164,13 +174,33 @@ TRIED = (
 )
 
 
-def _pattern(side: Listing, names: Sequence[str]) -> str:
-    "A pattern like these names, with a * for each word or number that varies, ready for a shell."
-    varying, place = Side(names).varying[names[0]], iter(range(len(names[0])))
-    own = stem(names[0])
-    text = re.sub(r"[A-Z]*[a-z]+|[^\W\d_]+|\d+", lambda word: "*" if next(place) in varying else word[0], own)
-    ending = names[0][len(names[0]) - len(ending_of(names[0])) :] if ending_of(names[0]) in FORMATS else ""
-    return shlex.quote(str(side.root / (re.sub(r"\*+", "*", text) + ending)))
+def _remedy(clean: Listing, noisy: Listing, ours: list[str], theirs: list[str]) -> str:
+    "Up to two commands with patterns that pair all these files, or else one for two files."
+
+    def shown(names: Sequence[str], joint: str, suffix: bool = False) -> str:
+        texts = (
+            f"{side.root / name}{f':{side.variable}' if suffix and side.variable else ''}"
+            for side, name in zip((clean, noisy), names, strict=True)
+        )
+        return joint.join(map(shlex.quote, texts))
+
+    found = list(islice(working_patterns(ours, theirs), 2))
+    offers = []
+    for first, second, match in found:
+        telling = set(match.pairs).difference(*(other.pairs for *_, other in found if other is not match))
+        example = shown(min(telling or match.pairs), " is the clean image of ")
+        offers.append(f"If {example}: dynsamp learn {shown((first, second), ' ', True)}")
+    general = "Give two quoted patterns in which * is what partners share and ?* anything else, or rename the files. "
+    files = f"If these two are partners: dynsamp learn {shown((ours[0], theirs[0]), ' ', True)}"
+    return " ; ".join(offers) or (general + files if len(theirs) > 1 else files)
+
+
+def _seems_shifted(match: Match, ours: Sequence[str], theirs: Sequence[str]) -> bool:
+    "Whether just the first file of one side and the last of the other are left over."
+    if not match.pairs or [len(names) for names in match.alone] != [1, 1]:
+        return False
+    left, right = (sorted(names, key=natural_key) for names in (ours, theirs))
+    return (match.alone[0][0], match.alone[1][0]) in ((left[0], right[-1]), (left[-1], right[0]))
 
 
 def _complaint(match: Match, clean: Path, noisy: Path) -> str:
@@ -191,32 +221,25 @@ def _complaint(match: Match, clean: Path, noisy: Path) -> str:
 
 def _failure(match: Match, clean: Listing, noisy: Listing, ours: list[str], theirs: list[str]) -> ValueError:
     ours, theirs = sorted(ours, key=natural_key), sorted(theirs, key=natural_key)
-    if match.pairs:
-        example = " with ".join(
-            str(side.root / name) for side, name in zip((clean, noisy), min(match.pairs), strict=True)
-        )
-        given = " ".join(
-            shlex.quote(side.given + (f":{side.variable}" if side.variable else "")) for side in (clean, noisy)
-        )
+    if _seems_shifted(match, ours, theirs):
+        files = shlex.join([str(clean.root / ours[0]), str(noisy.root / theirs[0])])
         remedy = (
-            f"That found {counted(len(match.pairs), 'pair')}, such as {example}. To use just those: "
-            f"dynsamp learn {given} --skip-unpaired"
+            "The sides may be numbered from different starts, so that equal numbers are not partners: renumber one. "
+            f"To see whether the first two are: dynsamp learn {files}"
+        )
+    elif match.pairs and not next(working_patterns(ours, theirs), None):
+        first, second = min(match.pairs)
+        given = shlex.join(side.given + (f":{side.variable}" if side.variable else "") for side in (clean, noisy))
+        remedy = (
+            f"That found {counted(len(match.pairs), 'pair')}, such as {clean.root / first} with {noisy.root / second}. "
+            f"To use just those: dynsamp learn {given} --skip-unpaired"
         )
     else:
-        patterns = _pattern(clean, ours), _pattern(noisy, theirs)
-        if len(ours) < len(theirs) and patterns[0].count("*") < patterns[1].count("*"):
-            remedy = f"If the first * is the scene and the last the shot: dynsamp learn {' '.join(patterns)}"
-        else:
-            files = " ".join(shlex.quote(str(side.root / names[0])) for side, names in ((clean, ours), (noisy, theirs)))
-            remedy = f"If these two are partners: dynsamp learn {files}"
-            if len(ours) > 1:
-                remedy += (
-                    f". For all, the names are like {patterns[0]} and {patterns[1]}: give two patterns in which "
-                    "* is what partners share and ? any other character, or rename the files"
-                )
+        remedy = _remedy(clean, noisy, ours, theirs)
     return ValueError(f"{_complaint(match, clean.root, noisy.root)}. Tried: {TRIED}. {remedy}")
 
 # %% ../../nbs/source/data/matching.ipynb #3c049ae0
+WITH_ITSELF = "each with itself"
 CONFIRMED = 100  # pairs of a guess from `by_ends`
 
 
@@ -247,22 +270,6 @@ def in_natural_order(name: str) -> tuple[list[str], str, str]:
     return folders, last, name
 
 
-def _rules(clean: Listing, noisy: Listing, trusting: bool) -> Iterator[tuple[str, Rule]]:
-    within = [_by_file_name(by_markers), _by_file_name(by_difference)]
-    if noisy.pattern and (clean.pattern or clean.single):
-        yield "by their patterns", lambda ours, theirs: by_wildcards(clean, noisy, ours, theirs)
-    if not trusting and any(FORMATS.get(ending_of(name), Dicom) is Dicom for name in clean.unsure):
-        rules = [lambda ours, theirs: by_place(clean, noisy, ours, theirs), *within]
-        yield (
-            "by place in the patient, or else by name",
-            lambda ours, theirs: by_folder(ours, theirs, rules),
-        )
-    yield "by name", by_markers
-    yield "by what varies in their names", by_difference
-    yield "by name, folder by folder", lambda ours, theirs: by_folder(ours, theirs, within)
-    yield "with the one clean image of their scene", by_scene
-
-
 def _without_strays(ours: list[str], theirs: list[str], best: Match) -> Iterator[tuple[list[str], list[str]]]:
     def usual(names: list[str]) -> list[str]:
         kinds = {name: (name.count("/"), ending_of(name) if ending_of(name) in FORMATS else "") for name in names}
@@ -280,14 +287,7 @@ def pairing_of(clean: Listing, noisy: Listing, skip_unpaired: bool = False, trus
         return Pairing(clean, noisy, [(clean.sure[0], noisy.sure[0])])
     ours, theirs, remark = _sides(clean, noisy, trusting)
 
-    def attempt(left: list[str], right: list[str]) -> tuple[str, Match]:
-        tried = []
-        for rule, apply in _rules(clean, noisy, trusting):
-            tried.append((rule, apply(left, right)))
-            if tried[-1][1].complete:
-                return tried[-1]
-        return max(tried, key=lambda entry: (len(entry[1].pairs), len(entry[1].rivals)))
-
+    attempt = partial(_attempt, clean, noisy, trusting)
     guess = by_ends(ours, theirs) if trusting else []
     some = sorted(guess)[:: len(guess) // CONFIRMED + 1]
     rule, match = attempt([name for name, _ in some], [name for _, name in some]) if guess else ("", None)
@@ -300,7 +300,7 @@ def pairing_of(clean: Listing, noisy: Listing, skip_unpaired: bool = False, trus
             other_rule, other = attempt(left, right)
             if other.complete and len(other.pairs) >= len(match.pairs) and not match.complete:
                 rule, match = other_rule, other
-    if not match.complete and not (skip_unpaired and match.pairs):
+    if not match.complete and not (skip_unpaired and match.pairs and not _seems_shifted(match, ours, theirs)):
         raise _failure(match, clean, noisy, ours, theirs)
     unpaired = [
         side.root / name
@@ -310,7 +310,8 @@ def pairing_of(clean: Listing, noisy: Listing, skip_unpaired: bool = False, trus
     names = sorted(match.pairs, key=lambda pair: in_natural_order(pair[0]))
     if len({ours for ours, _ in names}) < len(names):
         names.sort(key=lambda pair: (in_natural_order(pair[0]), in_natural_order(pair[1])))
-    return Pairing(clean, noisy, names, rule, remark, unpaired)
+    with_itself = clean.root / names[0][0] == noisy.root / names[0][1] and clean.variable == noisy.variable
+    return Pairing(clean, noisy, names, WITH_ITSELF if with_itself else rule, remark, unpaired)
 
 # %% ../../nbs/source/data/matching.ipynb #c6eeb48d
 def name_key(path: Path) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ import re
 import string
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from dynsamp.files.reading import CLEAN, FORMATS, NOISY, ending_of
@@ -224,6 +224,24 @@ def _follows_folders(shots: Mapping[Hashable, list[str]]) -> bool:
     folders = [{name.rpartition("/")[0] for name in names} for names in shots.values()]
     return sum(map(len, folders)) == len(set().union(*folders))
 
+# %% ../../nbs/source/data/names.ipynb #d745a3a1
+def by_run(clean: Sequence[str], noisy: Sequence[str]) -> Match:
+    "Pair the clean files with those of every one of several noisy folders, or else none."
+    nothing, depth = Match([], (list(clean), list(noisy)), []), clean[0].count("/")
+    runs = grouped({name: name.rsplit("/", depth + 1)[0] if name.count("/") > depth else "" for name in noisy})
+    if min(len(runs), len(clean)) < 2 or "" in runs or any(len(names) != len(clean) for names in runs.values()):
+        return nothing
+    scenes, folders = Side(clean), Side(map(str, runs))
+    if set(map(scenes.values, scenes.words)) == set(map(folders.values, folders.words)):
+        return nothing
+    pairs = []
+    for run, names in runs.items():
+        own = [name.removeprefix(f"{run}/") for name in names]
+        if not ((match := by_markers(clean, own)).complete or (match := by_difference(clean, own)).complete):
+            return nothing
+        pairs += [(ours, f"{run}/{theirs}") for ours, theirs in match.pairs]
+    return Match(pairs, ([], []), [])
+
 # %% ../../nbs/source/data/names.ipynb #e0855490
 def split_by_marker(names: Sequence[str]) -> tuple[list[str], list[str]] | None:
     "The clean and the noisy names. If one kind is unmarked, it is the rest. The file's own name counts first."
@@ -237,15 +255,15 @@ def split_by_marker(names: Sequence[str]) -> tuple[list[str], list[str]] | None:
     return None
 
 
-def splits(names: Sequence[str]) -> list[tuple[list[str], list[str]]]:
-    "The ways to halve `names` so that they pair: by a word, or failing that by a word with its number."
+def splits(names: Sequence[str], pair_up: Callable[[list[str], list[str]], bool]) -> list[tuple[list[str], list[str]]]:
+    "The ways to halve `names` so that they `pair_up`: by a word, or failing that by a word with its number."
     rows = Side(names).words
     for tags_of in (set, lambda row: set(zip(row, row[1:], strict=False))):
         tags = {name: {tag for tag in tags_of(row) if not tag[0][0].isdigit()} for name, row in rows.items()}
         counts, found = Counter(tag for own in tags.values() for tag in own), {}
         for tag in sorted(tag for tag, count in counts.items() if 2 * count == len(names)):
             halves = [name for name in names if tag in tags[name]], [name for name in names if tag not in tags[name]]
-            if by_difference(*halves).complete:
+            if pair_up(*halves):
                 found[frozenset(map(frozenset, halves))] = halves
         if found:
             return list(found.values())

@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .database import ManyFiles, file_database
+from .database import file_database
 from .estimation import checked_image
 from .faults import Fault, faults_of
 from .files import FileImages
@@ -241,9 +241,18 @@ class Pairs:
         "What `learn` makes of these pairs, and then the other ways in which a checkpoint may have numbered them."
         yield self.in_patches()
         yield self
-        if any(isinstance(side, ManyFiles) for side in self._files()) and not self.noisy_only:
-            pairs = self._rebuild(channel_axis=self.channel_axis, spacing=self.spacing, lazy=False)
-            yield pairs if self._indices == range(len(self._clean)) else pairs.subset(self._indices)
+        made = self._rebuild
+        if isinstance(made, partial) and made.func is Pairs.from_files:
+            tops = [root / "*" if root.is_dir() else root for root in made.args]
+            for roots in (made.args, tops):
+                options: Any = made.keywords | {
+                    "channel_axis": self.channel_axis,
+                    "spacing": self.spacing,
+                    "lazy": False,
+                }
+                with suppress(ValueError, IndexError):
+                    pairs = Pairs.from_files(*roots, **options)
+                    yield pairs if self._indices == range(len(self._clean)) else pairs.subset(self._indices)
 
     def with_layout(self, *, channel_axis: int | None = None, spacing: Sequence[float] | None = None) -> "Pairs":
         "These pairs as if they had been built with this layout. An argument that is `None` stays as it was."

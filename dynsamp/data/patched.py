@@ -15,8 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.data.items import Images, digest, spread
-from dynsamp.files.folders import MANY
+from dynsamp.data.items import Images, digest
 from dynsamp.noise.sample import Box, spatial
 
 # %% ../../nbs/source/data/patched.ipynb #375561a4
@@ -41,15 +40,16 @@ def box_of(lengths: Sequence[int], number: int) -> Box:
 
 def patch_starts(images: Images, indices: Sequence[int], channel_axis: int | None) -> Sequence[int] | None:
     "The number of the first patch of each of these images, and of all patches; or None if no image is too large."
-    every = images.knows_shapes and len(indices) <= MANY  # or else a few stand for the sizes of all
-    looked_at = indices if every else [indices[k] for k in spread(len(indices))] if images.knows_shapes else indices[:1]
-    shapes = [images.shape(k) for k in looked_at]
-    if max(map(math.prod, shapes)) <= TOO_LARGE or any(
-        len(spatial(shape, channel_axis)) not in PATCH for shape in shapes
-    ):
+    largest = images.largest()
+    if math.prod(largest) <= TOO_LARGE or len(spatial(largest, channel_axis)) not in PATCH:
         return None
-    counts = [math.prod(grid_of(spatial(shape, channel_axis))) for shape in shapes]
-    return [0, *accumulate(counts)] if every else range(0, (len(indices) + 1) * max(counts), max(counts))
+    if not images.knows_shapes:  # each gets as many as the largest, so a smaller one repeats some
+        count = math.prod(grid_of(spatial(largest, channel_axis)))
+        return range(0, (len(indices) + 1) * count, count)
+    shapes = [images.shape(k) for k in indices]
+    if max(map(math.prod, shapes)) <= TOO_LARGE or any(len(shape) != len(largest) for shape in shapes):
+        return None
+    return [0, *accumulate(math.prod(grid_of(spatial(shape, channel_axis))) for shape in shapes)]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from dynsamp.denoising.checks import real_pixels
 from dynsamp.denoising.grid import Array
 from dynsamp.denoising.tiles import Tiler
 from dynsamp.noise.missing import as_masked, masked_like
-from dynsamp.noise.sample import joined, sampled, spatial, windows, with_channels
+from dynsamp.noise.sample import SPARE, joined, sampled, spatial, windows, with_channels
 
 # %% ../../nbs/source/denoising/dask_arrays.ipynb #7e4bda33
 def is_dask(image: Any) -> bool:
@@ -38,6 +38,8 @@ def lazily(model: Any, image: Any, tol: float | None, layout: Any, workers: int 
     library: Any = dask.array
     if any(map(math.isnan, image.shape)):
         raise ValueError("the size of image is unknown: call its compute_chunk_sizes() first")
+    if 0 in image.shape:
+        raise ValueError(f"image is empty: its shape is {image.shape}")
     axis, meta = layout.channel_axis, np.empty((0,) * image.ndim)
     is_stack = layout._is_stack(image)
     shape = image.shape[1:] if is_stack else image.shape
@@ -53,7 +55,7 @@ def lazily(model: Any, image: Any, tol: float | None, layout: Any, workers: int 
     sample = None
     if model.follow_noise:
         parts = [image[with_channels(box, axis)] for box in windows(shape, axis)]
-        sample = dask.delayed(joined)(parts, len(parts), axis)  # type: ignore[attr-defined]
+        sample = dask.delayed(joined)(parts, len(parts) // SPARE, axis)  # type: ignore[attr-defined]
     plan = Tiler(np.copy, shape, axis, layout._overlaps(shape), model.most_samples)
     axes = spatial(range(image.ndim), axis)
     cores = {k: tuple(np.diff(ends).tolist()) for k, ends in zip(axes, plan.cuts, strict=True)}

@@ -58,9 +58,7 @@ class Npy(ImageFile):
         return np.asarray(np.load(self.path, allow_pickle=False))
 
     def _read_item(self, part: int, index: Index) -> Pixels:
-        if self.fortran:
-            return read_raw(self.path, self.offset, self.dtype, self.parts[0].shape[::-1], index[::-1]).T
-        return read_raw(self.path, self.offset, self.dtype, self.parts[0].shape, index)
+        return read_raw(self.path, self.offset, self.dtype, self.parts[0].shape, index, self.fortran)
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         write_npy(target, arrays[0], self.fortran)

@@ -20,13 +20,14 @@ from dynsamp.files.photos import Jpeg, Png, write_jpeg
 from dynsamp.files.reading import FORMATS, extension
 from dynsamp.files.tiff import Tiff
 from dynsamp.files.tiff_pages import needs_bigtiff, write_series
+from dynsamp.files.zarr import Zarr
 
 # %% ../../nbs/source/files/converting.ipynb #f49bb0ef
 def target_format(source: ImageFile, target: Path) -> type[ImageFile]:
     "The format that the name `target` asks for, if `source` can be written in it."
     wanted = FORMATS.get(extension(target))
-    if wanted is None and isinstance(source, Dicom) and target.suffix in ("", source.path.suffix):
-        return Dicom
+    if wanted is None and isinstance(source, Dicom | Zarr) and target.suffix in ("", source.path.suffix):
+        return type(source)
     if wanted is type(source) or (wanted in (Tiff, Npy, Png, Jpeg) and len(source.parts) == 1):
         return wanted or Dicom
     others = ", or use .tif or .npy" * (len(source.parts) == 1)

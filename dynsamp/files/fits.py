@@ -67,9 +67,9 @@ class Fits(Variables):
 
     kind = "FITS"
 
-    def _open(self) -> Any:
+    def _open(self, **options: Any) -> Any:
         library = optional("astropy.io.fits", "fits", f"Reading {self.path}")
-        return library.open(self.path, do_not_scale_image_data=True)
+        return library.open(self.path, do_not_scale_image_data=True, **options)
 
     def _describe(self) -> list[Part]:
         with self._open() as units:
@@ -110,13 +110,13 @@ class Fits(Variables):
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         notes = []
+        with self._open(disable_image_compression=True) as units:
+            places = [units[layout.number].fileinfo() for layout in self.layouts]
         with self._open() as units, opened(self.path) as old, created(target) as file:
-            for layout, values in zip(self.layouts, arrays, strict=True):
-                unit = units[layout.number]
-                place = unit.fileinfo()
+            for layout, place, values in zip(self.layouts, places, arrays, strict=True):
                 for start in range(old.tell(), place["hdrLoc"], SLAB):
                     file.write(old.read(min(SLAB, place["hdrLoc"] - start)))
-                notes += _write_image(file, unit.header.copy(), layout, values, floats)
+                notes += _write_image(file, units[layout.number].header.copy(), layout, values, floats)
                 old.seek(place["datLoc"] + place["datSpan"])
             shutil.copyfileobj(old, file)
         return notes

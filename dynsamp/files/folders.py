@@ -29,11 +29,12 @@ from dynsamp.files.reading import (
 )
 
 # %% ../../nbs/source/files/folders.ipynb #57b4046f
-WILDCARDS = {"**/": "((?:[^/]+/)*)", "*": "([^/]*?)", "?": "[^/]"}
+WILDCARDS = {"**/": "((?:[^/]+/)*)", "*": "([^/]*?)", "?*": "[^/]+?", "?": "[^/]"}
 
 
-def _expression(pattern: str) -> re.Pattern[str]:
-    parts = re.split(r"(\*\*/|\*|\?|\[[\w!-]+\])", re.sub(r"\*\*$", "**/*", pattern))
+def expression(pattern: str) -> re.Pattern[str]:
+    "A regular expression with a group for each wildcard that is remembered."
+    parts = re.split(r"(\*\*/|\?\*|\*|\?|\[[\w!-]+\])", re.sub(r"\*\*$", "**/*", pattern))
     wild = (WILDCARDS.get(part) or part.replace("[!", "[^") for part in parts[1::2])
     try:
         return re.compile("".join(re.escape(text) + next(wild, "") for text in parts[::2]), re.DOTALL)
@@ -137,6 +138,10 @@ def listing_of(argument: PathLike, name: str, without: Collection[Path] = ()) ->
     listing = Listing(str(path), root, variable)
     if wild:
         pattern = "/".join(path.parts[wild[0] :])
-        listing.pattern, depth = _expression(pattern), math.inf if "**" in pattern else pattern.count("/")
-    _walk(listing, "", depth, frozenset(os.path.realpath(folder) for folder in (root, *without)))
+        listing.pattern, depth = expression(pattern), math.inf if "**" in pattern else pattern.count("/")
+    barred = frozenset(os.path.realpath(folder) for folder in (root, *without))
+    _walk(listing, "", depth, barred)
+    if wild and not (listing.sure or listing.unsure) and any(found.is_dir() for found in root.glob(pattern)):
+        listing.pattern = expression(f"{pattern}/**/*")
+        _walk(listing, "", math.inf, barred)
     return listing

@@ -9,6 +9,7 @@ __all__ = []
 import importlib
 import json
 import shutil
+from base64 import b64decode
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -38,22 +39,46 @@ def attributed_part(shape: tuple[int, ...], labels: Any, attributes: Mapping[str
     return part
 
 
-def without_fill(values: Pixels, attributes: Mapping[str, Any]) -> Pixels:
-    "`values`, masked where they equal the fill value."
-    marker = np.ravel(attributes.get("_FillValue", ""))
-    return masked(values, values == marker[0]) if marker.size == 1 and marker.dtype.kind in "iuf" else values
+def _marker(array: Any) -> Any:
+    "The value that marks missing data, if any. xarray keeps it in base 64 or as the fill value in Zarr."
+    marker = array.attrs.get("_FillValue")
+    if marker is None and "_ARRAY_DIMENSIONS" in array.attrs:
+        marker = array.fill_value or None
+    with suppress(ValueError, TypeError):
+        values = np.frombuffer(b64decode(marker), "<f8") if isinstance(marker, str) else np.ravel(marker)
+        return values.item() if values.dtype.kind in "iuf" else None
+    return None
+
+
+def read_box(array: Any, index: Index) -> Pixels:
+    "A part of an array of HDF5 or Zarr, masked where it is marked as missing."
+    values, marker = array[index], _marker(array)
+    return masked(values, marker is not None and values == marker)
 
 
 def fill(array: Any, values: Values, chunks: Sequence[int] | None) -> None:
-    "Write `values` into an array of HDF5 or Zarr, so that each chunk is written once."
-    marker = np.ravel(array.attrs.get("_FillValue", ""))
+    "Write `values` into such an array, so that each chunk is written once."
+    marker = _marker(array)
     for box in whole_chunks(values.shape, chunks):
         block = values[box]
-        if marker.size == 1 and marker.dtype.kind in "iuf":
-            block = off_the_marker(np.asarray(block), np.ma.getmask(block), marker.item(), marker.item())
+        if marker is not None:
+            block = off_the_marker(np.asarray(block), np.ma.getmask(block), marker, marker)
         array[box] = np.asarray(block)
 
 # %% ../../nbs/source/files/hdf5.ipynb #ba050608
+def _links(file: Any, kind: str) -> list[str]:
+    "The paths of all the links of this kind in a file."
+    names = [""]
+    file.visit(names.append)
+    groups = [group for name in names if hasattr(group := file[name or "/"], "keys")]
+    return [
+        f"{group.name}/{key}".lstrip("/")
+        for group in groups
+        for key in group
+        if type(group.get(key, getlink=True)).__name__ == kind
+    ]
+
+
 class Hdf5(Variables):
     "An HDF5 file. `variable` is the path of a dataset."
 
@@ -73,7 +98,7 @@ class Hdf5(Variables):
                 names += [self.variable] if self.variable not in names and self.variable in file else []
             datasets = {name: file[name] for name in names if getattr(file[name], "shape", None) is not None}
             shapes = {name: dataset.shape for name, dataset in datasets.items() if dataset.dtype.kind in "biufc"}
-            shape = self._choose(shapes, list(datasets)[:20])
+            shape = self._choose(shapes, [*datasets, *_links(file, "ExternalLink")][:20])
             dataset = file[self.variable]
             self.chunks = dataset.chunks
             return [attributed_part(shape, [axis.label for axis in dataset.dims], dataset.attrs)]
@@ -95,7 +120,7 @@ class Hdf5(Variables):
     def _read_item(self, part: int, index: Index) -> Pixels:
         with self._open() as file:
             self._check_filters(dataset := file[self.variable])
-            return without_fill(dataset[index], dataset.attrs)
+            return read_box(dataset, index)
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         shutil.copyfile(self.path, target)
@@ -115,17 +140,21 @@ class Hdf5(Variables):
 
 
 def _replace(group: Any, name: str, old: Any, dtype: np.dtype[Any]) -> None:
-    "Put an empty dataset like `old`, which is open in the original file, in the place of its copy."
-    is_own = type(group.get(name, getlink=True)).__name__ == "HardLink"
+    "Put an empty dataset like `old`, which is open in the original file, in the place of its copy under all its names."
+    is_own = type(group.get(name, getlink=True)).__name__ != "ExternalLink" and group.get(name) is not None
+    names = [other for other in _links(group.file, "HardLink") if is_own and group.file[other] == group[name]]
     scales = [(axis, scale) for axis in range(old.ndim) if is_own for scale in group[name].dims[axis].values()]
     for axis, scale in scales:
         group[name].dims[axis].detach_scale(scale)
-    del group[name]
+    for other in {*names, f"{group.name}/{name}".lstrip("/")}:
+        del group.file[other]
     storage = {"chunks": old.chunks, "maxshape": old.maxshape, "shuffle": old.shuffle} if old.chunks else {}
     if old.compression in ("gzip", "lzf"):
         storage |= {"compression": old.compression, "compression_opts": old.compression_opts}
     new = group.create_dataset(name, old.shape, dtype, **storage)
     for key in old.attrs.keys() - {"DIMENSION_LIST"}:
         new.attrs.create(key, old.attrs[key], dtype=dtype if key == "_FillValue" else old.attrs.get_id(key).dtype)
+    for other in set(names) - {new.name.lstrip("/")}:
+        group.file[other] = new
     for axis, scale in scales:
         new.dims[axis].attach_scale(scale)

@@ -97,9 +97,13 @@ Values = Pixels | Lazy
 READ_AT_ONCE = 2**16  # values: few enough that little is read beside the box
 
 
-def read_raw(path: Path, offset: int, dtype: Any, shape: Sequence[int], index: Any = ()) -> Pixels:
-    "A part of the C-ordered array that starts at byte `offset` of a file."
+def read_raw(
+    path: Path, offset: int, dtype: Any, shape: Sequence[int], index: Any = (), fortran: bool = False
+) -> Pixels:
+    "A part of the array that starts at byte `offset` of a file, in C's order or in Fortran's."
     box = as_box(index, shape)
+    if fortran:
+        return squeezed(read_raw(path, offset, dtype, shape[::-1], box[::-1]).T, index)
     values = np.empty(sides(box), dtype)
     with opened(path) as file:
         for slab in slabs(shape, READ_AT_ONCE, box):

@@ -48,14 +48,15 @@ class Bmp(ImageFile):
             return np.array(image.convert({1: "L", 3: "RGB", 4: "RGBA"}[self.parts[0].size("C")]))
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
-        import imagecodecs
         from PIL import Image
 
-        if self.parts[0].alpha:  # Pillow would write a header in which it does not count
-            target.write_bytes(imagecodecs.bmp_encode(np.ascontiguousarray(arrays[0][()])))
-            return ["the resolution was not kept"]
+        picture = Image.fromarray(arrays[0][()])
         with self._open() as image, CheckedFile(target) as file:
-            Image.fromarray(arrays[0][()]).save(file, "BMP", dpi=image.info.get("dpi", (96, 96)))
+            if self.parts[0].alpha:  # in the header that Pillow writes, alpha does not count
+                _, _, offset, layout = image.tile[0]
+                file.write(self.path.read_bytes()[:offset] + picture.tobytes("raw", *layout))
+            else:
+                picture.save(file, "BMP", dpi=image.info.get("dpi", (96, 96)))
         return ["the palette was looked up, and the values were written directly"] if self.mode in ("1", "P") else []
 
 

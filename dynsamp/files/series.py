@@ -6,19 +6,23 @@
 __all__ = []
 
 # %% ../../nbs/source/files/series.ipynb #d5ca1a71
+import copy
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
+from dynsamp.files.arrays import Npy, write_npy
+from dynsamp.files.atomic import atomic_write
 from dynsamp.files.dicom import Dicom
 from dynsamp.files.dicom_frames import voxel_spacing
 from dynsamp.files.format import BadFile, ImageFile
-from dynsamp.files.lazy import Values, as_box, squeezed
+from dynsamp.files.lazy import Values, as_box, is_gzip, squeezed
 from dynsamp.files.parts import Index, Part
 from dynsamp.files.pixels import Pixels
 
@@ -79,6 +83,20 @@ class Stack(ImageFile):
             plane = file.read_item(0, tuple(box))
             planes.append(file.read()[*box].copy() if plane is None else plane)
         return squeezed(np.ma.stack(planes), index)
+
+    def unpacked(self, folder: Path) -> Self:
+        "The stack with plain copies in `folder` of the slices that would be decoded whole for every box."
+        plain = copy.copy(self)
+        plain.slices = list(self.slices)
+        for k, file in enumerate(self.slices):
+            path = folder / f"{k}.npy"
+            is_ready = path.exists() or (file.piecewise and not is_gzip(file.path))
+            if not is_ready and not np.ma.is_masked(pixels := file.read()):  # a mask would be lost
+                with atomic_write(path) as draft:
+                    write_npy(draft, pixels)
+            if path.exists():
+                plain.slices[k] = Npy(path)
+        return plain
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         raise TypeError("a series is many files: write each of its slices")

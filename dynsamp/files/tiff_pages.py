@@ -186,14 +186,19 @@ def write_series(writer: Any, pixels: Values, **options: Any) -> None:
     if math.prod(pixels.shape[rows:]) > LARGE_PAGE:
         options.setdefault("tile", TILE)
     height, width = options.get("tile") or pixels.shape[rows : rows + 2]
-    across = rows - (options.get("planarconfig") == 2 and "tile" not in options)  # a page holds all its samples
+    across = rows - (options.get("planarconfig") == 2)  # a page holds all its samples
 
-    def pieces() -> Iterator[Pixels]:
-        for place, top in product(np.ndindex(pixels.shape[:across]), range(0, pixels.shape[rows], height)):
-            band = np.asarray(pixels[*place, top : top + height] if "tile" in options else pixels[place])
-            yield from np.split(band, range(width, band.shape[1], width), axis=1) if "tile" in options else [band]
+    def pages() -> Iterator[Pixels]:
+        return (np.asarray(pixels[place]) for place in np.ndindex(pixels.shape[:across]))
 
-    writer.write(pieces(), shape=pixels.shape, dtype=pixels.dtype, **options)
+    def tiles() -> Iterator[Pixels]:
+        run = width * max(SLAB // (height * width), 1)  # columns that are fetched at once
+        corners = range(0, pixels.shape[rows], height), range(0, pixels.shape[rows + 1], run)
+        for place, top, left in product(np.ndindex(pixels.shape[:rows]), *corners):
+            band = np.asarray(pixels[*place, top : top + height, left : left + run])
+            yield from np.split(band, range(width, band.shape[1], width), axis=1)
+
+    writer.write(tiles() if "tile" in options else pages(), shape=pixels.shape, dtype=pixels.dtype, **options)
 
 
 def write_pages(

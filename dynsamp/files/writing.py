@@ -131,6 +131,8 @@ def _format_for(job: Job, file: ImageFile, target: Path) -> type[ImageFile]:
     wanted = target_format(file, target)
     if job.dtype and not (file if wanted is type(file) else wanted).holds_floats:
         raise ValueError(f"{target} cannot hold {job.dtype}, in this kind of {wanted.kind}: write .tif or .npy")
+    if isinstance(file, Zarr) and wanted is Zarr:
+        file.check_replaces(target)
     check_free(target, job.overwrite, wanted is Zarr)
     return wanted
 

@@ -21,7 +21,7 @@ import numpy as np
 from dynsamp.files.arrays import Variables
 from dynsamp.files.atomic import is_zarr
 from dynsamp.files.format import BadFile, check_size, to_stored
-from dynsamp.files.hdf5 import attributed_part, fill, without_fill
+from dynsamp.files.hdf5 import attributed_part, fill, read_box
 from dynsamp.files.lazy import Box, Lazy, Values
 from dynsamp.files.ome import voxel_of
 from dynsamp.files.parts import Index, Part
@@ -123,8 +123,7 @@ class Zarr(Variables):
         return self._read_item(part, ())
 
     def _read_item(self, part: int, index: Index) -> Pixels:
-        array = self._open(self.levels[part][0])
-        return without_fill(array[index], array.attrs)
+        return read_box(self._open(self.levels[part][0]), index)
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         import zarr
@@ -140,6 +139,14 @@ class Zarr(Variables):
             zarr.consolidate_metadata(str(target))
         is_pyramid = any(len(levels) > 1 for levels in self.levels)
         return ["the lower levels of the pyramid were made anew, as local means"] if is_pyramid else []
+
+    def check_replaces(self, target: Path) -> None:
+        "Raise if there is a store at `target` that holds arrays or groups which a result would not."
+        for folder, subfolders, _ in os.walk(target):
+            subfolders[:] = [name for name in subfolders if is_zarr(Path(folder, name))]
+            for name in (Path(folder, name).relative_to(target) for name in subfolders):
+                if not is_zarr(self.path / name):
+                    raise ValueError(f"replacing {target} would delete {name} in it: choose another output")
 
     def _copy_all_but_the_pixels(self, target: Path) -> None:
         "Links are followed, so that nothing in the copy leads back to the original. Modes are not copied."

@@ -151,7 +151,7 @@ def refuse_tv_settings(arguments: dict[str, Any]) -> None:
 
 
 def as_recorded(pairs: Pairs, fingerprint: str | None) -> Pairs:
-    "The pairs as a checkpoint numbers them. One from the release has whole images, and has read every header."
+    "The pairs as a checkpoint numbers them. An old one has whole images, all headers, and no subfolders."
     return next((variant for variant in pairs._variants() if variant.fingerprint() == fingerprint), pairs.in_patches())
 
 

@@ -7,7 +7,8 @@ __all__ = []
 
 # %% ../../nbs/source/noise/sample.ipynb #0aa82067
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice, product
 
 import numpy as np
 
@@ -34,6 +35,7 @@ def with_channels(box: Box, channel_axis: int | None) -> Box:
 LARGE, SAMPLE = 3_000_000, 2**20  # values in an image that is sampled, and in its sample
 WINDOW = {2: 96, 3: 32}  # the side, by the number of dimensions
 FEWEST, SPARE = 16, 4  # windows, and the places for each
+SEARCHED = {2: 10, 3: 4}  # windows along each axis that a search reads at once
 
 
 def windows(shape: Sequence[int], channel_axis: int | None) -> list[Box]:
@@ -45,22 +47,42 @@ def windows(shape: Sequence[int], channel_axis: int | None) -> list[Box]:
     return [tuple(slice(k, k + side) for k, side in zip(corner, sides, strict=True)) for corner in corners.tolist()]
 
 
-def joined(parts: Iterable[Array], places: int, channel_axis: int | None) -> Array:
-    "The first of these windows that show something, in a row along their longest axis. Missing values are NaN."
-    kept = []
-    for part in map(as_nan, parts):
-        if np.ptp(present(part)) > 0:
-            kept.append(part)
-        if SPARE * len(kept) >= places:
-            break
-    axes = spatial(range(part.ndim), channel_axis)
-    return np.concatenate(kept or [part], max(axes, key=lambda axis: part.shape[axis]))
+def shows_something(pixels: Array) -> bool:
+    "Whether the values that are present differ."
+    return bool(np.ptp(present(pixels)) > 0)
+
+
+def joined(parts: Iterable[Array], count: int, channel_axis: int | None) -> Array | None:
+    "So many of these windows that show something, in a row along their longest axis. Missing values are NaN."
+    kept = list(islice(filter(shows_something, map(as_nan, parts)), count))
+    if not kept:
+        return None
+    axes = spatial(range(kept[0].ndim), channel_axis)
+    return np.concatenate(kept, max(axes, key=lambda axis: kept[0].shape[axis]))
+
+
+def _covering(lengths: Sequence[int], side: int) -> Iterator[Box]:
+    "Boxes of one size that cover an image. The last along each axis is moved back to fit."
+    starts = ([max(min(k, n - side), 0) for k in range(0, n, side)] for n in lengths)
+    for corner in product(*starts):
+        yield tuple(slice(k, min(k + side, n)) for k, n in zip(corner, lengths, strict=True))
 
 
 def sample_of(read: Callable[[Box], Array], shape: Sequence[int], channel_axis: int | None) -> Array:
     "The sample of a large image of this shape, of which `read` gives any box."
-    places = windows(shape, channel_axis)
-    return joined(map(read, places), len(places), channel_axis)
+    places, lengths = windows(shape, channel_axis), spatial(shape, channel_axis)
+    side, count, first = WINDOW[len(lengths)], len(places) // SPARE, as_nan(read(places[0]))
+    sample = joined(map(read, places), count, channel_axis)
+    if sample is not None and sample.size >= FEWEST // SPARE * first.size:
+        return sample
+    blocks = filter(shows_something, (as_nan(read(box)) for box in _covering(lengths, side * SEARCHED[len(lengths)])))
+    found = (
+        block[with_channels(box, channel_axis)]
+        for block in blocks
+        for box in _covering(spatial(block.shape, channel_axis), side)
+    )
+    sample = joined(found, count, channel_axis)
+    return first if sample is None else sample
 
 
 def sampled(image: Array, channel_axis: int | None) -> Array:

@@ -3,6 +3,7 @@
 The limits are lowered, so that small files count as large.
 """
 
+import errno
 import json
 import os
 import signal
@@ -247,6 +248,43 @@ def test_an_interrupted_run_goes_on_where_it_stopped(run, small_limits, monkeypa
     assert sorted(os.listdir("out")) == sorted(os.listdir("whole"))
     assert all(path.read_bytes() == Path("whole", path.name).read_bytes() for path in Path("out").iterdir())
     assert "exists" in run("denoise m.json in -o out")[2]
+
+
+def test_a_volume_whose_slices_were_half_named_goes_on(run, monkeypatch):
+    Path("in").mkdir()
+    for k, plane in enumerate(scene((6, 20, 20))[1]):
+        np.save(f"in/{k}.npy", plane)
+    tv(3)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", lambda _: Path("out/4.npy").exists() and signal.raise_signal(signal.SIGTERM))
+        assert run("denoise m.json in -o out")[0] == 143 and not Path("out/0.npy").exists()
+    assert run("denoise m.json in -o out")[0] == 0 and sorted(os.listdir("out")) == sorted(os.listdir("in"))
+
+
+def test_the_pieces_outlast_a_disk_that_fills_at_the_end(run, small_limits, monkeypatch):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    small_limits()
+    np.save("a.npy", scene((8, 70, 80))[1])
+    tv(2)
+    with monkeypatch.context() as patch:
+        patch.setattr("dynsamp.files.arrays.write_npy", full)
+        status, _, errors = run("denoise m.json a.npy -o out")
+    assert status == 1 and "run the same command" in errors
+    monkeypatch.setattr(ds.Model, "denoise", lambda *_, **__: pytest.fail("a piece was solved again"))
+    assert run("denoise m.json a.npy -o out")[0] == 0 and os.listdir("out") == ["a.npy"]
+
+
+def test_a_small_object_in_a_large_blank_image_is_denoised(run, small_limits, monkeypatch):
+    clean, noisy = scene((64, 64))
+    image = np.full((64, 4000), np.nan)
+    image[:, -64:] = noisy
+    np.save("a.npy", image)
+    tv(2, follow_noise=True, usual_noise=150)
+    small_limits()
+    monkeypatch.setattr("dynsamp.noise.sample.SAMPLE", 1)
+    assert run("denoise m.json a.npy -o out")[0] == 0 and np.std(np.load("out/a.npy")[:, -64:] - clean) < 75
 
 
 @pytest.fixture

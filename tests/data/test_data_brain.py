@@ -48,7 +48,8 @@ before = set(sys.modules)
 for package in (dynsamp.data, dynsamp.files):
     for module in pkgutil.iter_modules(package.__path__, package.__name__ + "."):
         importlib.import_module(module.name)
-heavy = {"scipy", "PIL", "tifffile", "imagecodecs", "nibabel", "pydicom", "h5py", "zarr", "mrcfile", "astropy", "netpbmfile", "dask"} & (set(sys.modules) - before)
+heavy = {"scipy", "PIL", "tifffile", "imagecodecs", "nibabel", "pydicom", "h5py"} & (set(sys.modules) - before)
+heavy |= {"zarr", "mrcfile", "astropy", "netpbmfile", "dask"} & set(sys.modules)
 assert not heavy, heavy
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import struct
 from pathlib import Path
 
 import h5py
@@ -43,7 +44,9 @@ def test_pictures(volume, ending, mode):
     name, pixels = f"a.{ending}", np.uint8(np.moveaxis(volume[: len(mode)], 0, -1).squeeze())
     Image.fromarray(pixels).save(name, **({"lossless": True} if ending == "webp" else {}))
     if (ending, mode) == ("bmp", "RGBA"):
-        Path(name).write_bytes(imagecodecs.bmp_encode(pixels))
+        header = struct.pack("<2sI4xII2i2H6I", b"BM", 122 + pixels.size, 122, 108, 24, 20, 1, 32, 3, 0, 0, 0, 0, 0)
+        masks = struct.pack("<4I52x", 0xFF0000, 0xFF00, 0xFF, 0xFF000000)
+        Path(name).write_bytes(header + masks + pixels[::-1, :, [2, 1, 0, 3]].tobytes())
     assert np.array_equal(ds.read_image(name), pixels)
     halve(name)
     with Image.open(f"out/{name}") as written, Image.open(name) as old:
@@ -75,6 +78,7 @@ def test_hdf5(volume, dtype):
         data.attrs.update(element_size_um=[2, 0.5, 0.5], units="counts", _FillValue=np.uint16(volume[0, 0, 0]))
         file["exchange/dark"], file["z"], file.attrs["sample"] = volume[:2], np.arange(6), "bone"
         file["z"].make_scale()
+        file["nexus/data"] = data  # a second name
         data.dims[0].attach_scale(file["z"])
     with pytest.raises(ValueError, match="several images .*a.h5:exchange/dark"):
         ds.read_image("a.h5")
@@ -87,7 +91,7 @@ def test_hdf5(volume, dtype):
         assert np.abs(data[()] - expected).max() <= 1 and np.array_equal(data[()] == marker, volume == marker)
         assert (data.dtype, data.chunks, data.compression) == (dtype or ">u2", (2, 8, 8), "gzip")
         assert data.attrs["units"] == "counts" and file.attrs["sample"] == "bone" and data.dims[0][0] == file["z"]
-        assert np.array_equal(file["exchange/dark"], volume[:2])
+        assert np.array_equal(file["exchange/dark"], volume[:2]) and file["nexus/data"] == data
 
 
 @pytest.mark.parametrize("way", ["link", "virtual", "external", "group"])
@@ -150,6 +154,16 @@ def test_ome_zarr(volume, version, dtype):
         assert getattr(written["0"], key) == (dtype if dtype and key == "dtype" else getattr(group["0"], key))
 
 
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_missing_values_of_xarray(volume, version):
+    pixels = np.float32(np.where(volume < 50, -9999, volume))
+    attributes = {"_ARRAY_DIMENSIONS": ["time", "y", "x"]} if version == 2 else {"_FillValue": "AAAAAICHw8A="}
+    fill = -9999 if version == 2 else np.nan
+    zarr.create_array("a.zarr", name="rain", data=pixels, fill_value=fill, attributes=attributes, zarr_format=version)
+    halve("a.zarr")
+    assert np.array_equal(zarr.open_array("out/a.zarr/rain"), np.where(volume < 50, -9999, volume / 2))
+
+
 def test_zarr_is_replaced_only_when_asked_and_never_unpickled(volume):
     zarr.create_array("a.zarr", data=volume, zarr_format=2)
     halve("a.zarr")
@@ -160,6 +174,9 @@ def test_zarr_is_replaced_only_when_asked_and_never_unpickled(volume):
     Path("mine.zarr").mkdir()
     with pytest.raises(IsADirectoryError):
         transform_file("a.zarr", "mine.zarr", lambda image, *layout: image, overwrite=True)
+    zarr.create_array("results.zarr", name="other", data=volume)
+    with pytest.raises(ValueError, match="would delete other"):
+        transform_file("a.zarr", "results.zarr", lambda image, *layout: image, overwrite=True)
     settings = json.loads(Path("a.zarr/.zarray").read_text())
     Path("a.zarr/.zarray").write_text(json.dumps(settings | {"filters": [{"id": "pickle"}]}))
     with pytest.raises(ValueError, match="pickle"):

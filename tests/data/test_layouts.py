@@ -131,7 +131,10 @@ def test_lookalikes_are_refused(clean, noisy):
         ("gt/{0}/avg5{0}.png", ["raw/{}/a.png", "raw/{}/b.png"], "gt raw"),
         ("d/{}/gt.png", ["d/{}/shot1.png", "d/{}/shot2.png"], "d d"),
         ("gt/scene{}.png", ["raw/shot1_scene{}.png", "raw/shot2_scene{}.png", "raw/shot3_scene{}.png"], "gt raw"),
-        ("gt/{}.png", ["raw/{}_1.png", "raw/{}_2.png", "raw/{}_3.png"], "gt/*.png raw/*_*.png"),
+        ("gt/{}.png", ["raw/{}_1.png", "raw/{}_2.png", "raw/{}_3.png"], "gt/*.png raw/*_?.png"),
+        ("gt/{}.png", ["raw/sigma15/{}.png", "raw/sigma25/{}.png"], "gt raw"),
+        ("gt/{}.png", ["sigma15/{}.png", "sigma25/{}.png"], "gt/*.png sigma*/*.png"),
+        ("d/p{0}/full/F{0}.png", ["d/p{0}/low/Q{0}.png"], "d/*/full d/*/low"),
     ],
 )
 def test_layouts(clean, noisy, arguments):
@@ -152,6 +155,8 @@ def test_one_clean_file_for_a_folder_of_shots():
     [
         ("c/a.png c/b.png c/x.png n/a.png n/b.png", "c n", 2),
         ("c/1_gt.png c/2_gt.png n/1_1.png n/1_2.png n/2_1.png n/2_2.png", "c n", 4),
+        ("c/1.png c/2.png n/run1/1.png n/run1/2.png n/run2/1.png n/run2/2.png", "c n", 4),
+        ("c/1_00_10s.png c/2_00_30s.png n/1_00_1s.png n/1_01_2s.png n/2_00_1s.png n/2_04_3s.png", "c n", 4),
         ("c/one.png n/other.png", "c n", 1),
         ("d/1_p.png d/2_p.png d/1_q.png d/2_q.png", "d d", 2),
     ],
@@ -163,6 +168,20 @@ def test_the_command_in_an_error_works(names, arguments, count):
     clean, noisy, *flags = shlex.split(str(caught.value).rpartition("dynsamp learn ")[2])
     with warnings.catch_warnings(action="ignore"):
         assert len(ds.Pairs.from_files(clean, noisy, skip_unpaired="--skip-unpaired" in flags)) == count
+
+
+def test_sides_numbered_from_different_starts_are_refused_even_if_files_may_be_skipped():
+    with pytest.raises(ValueError, match="different starts"):
+        paired(["img0.png", "img1.png", "img2.png"], ["shot1.png", "shot2.png", "shot3.png"], skip_unpaired=True)
+
+
+@pytest.mark.parametrize("arguments", ["p p", "p/full/* p/low/*"])
+def test_places_overrule_names_however_the_sides_are_given(series, rng, arguments):
+    volume = 100 * np.arange(4)[:, None, None] + 10 * np.indices((8, 8))[0]
+    series(np.int16(volume), Path("p/full"), "0123")
+    series(np.int16(volume + rng.integers(-40, 41, volume.shape)), Path("p/low"), "3210")
+    pairs = ds.Pairs.from_files(*arguments.split())
+    assert np.array_equal([clean for clean, _ in pairs], volume) and all(np.abs(a - b).max() <= 40 for a, b in pairs)
 
 
 def test_whatever_is_passed_over_is_counted_and_named():
@@ -236,11 +255,31 @@ def test_only_what_is_sampled_is_opened(many, opened):
     assert fit.weights == ds.learn(ds.Pairs.from_files("high", "low", lazy=False), rtol=0.2).weights
 
 
-def test_a_checkpoint_that_read_every_header_resumes(many):
+def test_a_checkpoint_that_read_every_header_and_no_subfolder_resumes(many):
     first = ds.learn(ds.Pairs.from_files("high", "low", lazy=False), rtol=0.2, checkpoint="run.jsonl")
     solved = []
+    for side in ("high", "low"):
+        Path(side, "rejected").mkdir()
+        np.save(f"{side}/rejected/{side}_1.npy", np.ones((24, 24)))
     again = ds.learn(ds.Pairs.from_files("high", "low"), rtol=0.2, checkpoint="run.jsonl", progress=solved.append)
     assert again.weights == first.weights and not solved
+
+
+def test_one_large_image_among_many_files_is_cut_into_patches(many, monkeypatch):
+    monkeypatch.setattr("dynsamp.data.patched.TOO_LARGE", 1000)
+    for side in ("high", "low"):
+        np.save(f"{side}/{side}_7.npy", np.ones((24, 600)))
+    patches = ds.Pairs.from_files("high", "low").in_patches()
+    assert patches[14][0].shape == (24, 300) and patches[0][0].shape == (24, 24)
+
+
+def test_other_voxels_among_many_volumes_are_refused_when_they_are_met():
+    for k in range(210):
+        tifffile.imwrite(
+            f"{k}.tif", np.ones((2, 5, 5), "u1"), imagej=True, metadata={"axes": "ZYX", "spacing": 1 + (k == 7)}
+        )
+    with pytest.raises(ValueError, match="7.tif has 2 × 1 × 1"):
+        ds.Pairs.from_files(".", add_noise={"gaussian": 1}, volume=True)[7]
 
 
 def test_one_stack_among_many_files_is_counted(many):
