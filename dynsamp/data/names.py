@@ -161,14 +161,16 @@ def by_ends(clean: Sequence[str], noisy: Sequence[str]) -> list[tuple[str, str]]
 AVERAGED = re.compile(r"(?i)(?<![a-z])(avg|average|mean|sum)[-_ ]?(of[-_ ]?)?\d+")  # this number counts shots
 
 
+SHOT_WORDS = {"shot", "rep", "repeat", "take"}  # a number after these is not a scene's
+
+
 def _varying_numbers(rows: Sequence[tuple[str, ...]]) -> int:
     return sum(len(set(column)) > 1 for column in zip(*rows, strict=False))
 
 
 def _of_one_series(clean: str, shots: Sequence[str], lone: bool) -> bool:
     "Whether `clean` is named like one of these files, so that the others have more likely lost their partners."
-    own = unmarked(AVERAGED.sub("", clean.rpartition("/")[2]))
-    rows = [unmarked(name.rpartition("/")[2]) for name in shots]
+    own, *rows = (unmarked(AVERAGED.sub("", name)) for name in (clean, *shots))
     numbers = [word for word in own if word.isdigit()]
 
     def form(row: tuple[str, ...]) -> list[str]:
@@ -199,6 +201,8 @@ def by_scene(clean: Sequence[str], noisy: Sequence[str]) -> Match:
         found = [n for n in lengths if values[start : start + n] in scenes and start + n <= len(values)]
         if len(found) != 1 or (label and row[: places[start]][-1:] != label):
             return None
+        if found[0] and SHOT_WORDS.intersection(row[: places[start]][-1:]) and not label:
+            return None
         others = places[:start] + places[start + found[0] :]
         if in_folders and "/" in shot and start == 0 or (others and all(row[k].isdigit() for k in others)):
             return scenes[values[start : start + found[0]]]
@@ -214,8 +218,11 @@ def by_scene(clean: Sequence[str], noisy: Sequence[str]) -> Match:
     if len(choices) != 1 or not (label or 0 in choices):
         return nothing
     (shots,) = choices.values()
-    if any(_of_one_series(name, shots[name], len(clean) == 1) for name in clean):
-        return nothing
+    for name in clean:
+        own, *others = (path.rpartition("/")[2] for path in (name, *shots[name]))
+        by_file_name = (in_folders or len(clean) == 1) and _of_one_series(own, others, len(clean) == 1)
+        if by_file_name or _of_one_series(name, shots[name], False):
+            return nothing
     return Match([(name, shot) for name in clean for shot in shots[name]], ([], []), [])
 
 
@@ -232,7 +239,8 @@ def by_run(clean: Sequence[str], noisy: Sequence[str]) -> Match:
     if min(len(runs), len(clean)) < 2 or "" in runs or any(len(names) != len(clean) for names in runs.values()):
         return nothing
     scenes, folders = Side(clean), Side(map(str, runs))
-    if set(map(scenes.values, scenes.words)) == set(map(folders.values, folders.words)):
+    both = set(map(scenes.values, scenes.words)) & set(map(folders.values, folders.words))
+    if 2 * len(both) >= len(clean) or (both and scenes.counts.keys() & folders.counts.keys()):
         return nothing
     pairs = []
     for run, names in runs.items():

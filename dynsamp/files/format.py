@@ -11,6 +11,7 @@ import errno
 import logging
 import math
 import shutil
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -113,6 +114,8 @@ class ImageFile(ABC):
         for part in self.parts:
             if 0 in part.shape:
                 raise NoImage(f"{path} is empty: its shape is {part.shape}")
+            if math.prod(part.shape) > sys.maxsize:
+                check_size(part.shape, path)
             if part.size("Y") * part.size("X") > MAX_PIXELS and not self.piecewise:
                 raise BadFile(
                     f"{path} has shape {part.shape}, past the limit of {MAX_PIXELS:,} pixels a plane: crop it"

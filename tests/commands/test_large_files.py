@@ -212,6 +212,8 @@ def test_a_plane_beyond_the_limit_is_read_in_boxes_and_a_false_size_is_refused(r
     tv(2)
     status, _, errors = run("denoise m.json a.zarr -o out")
     assert status == 1 and "GB are free" in errors
+    zarr.create_array("b.zarr", shape=(10**20, 64, 64), dtype="u1", chunks=(1, 64, 64))
+    assert "past the limit" in run("denoise m.json b.zarr -o out")[2]
 
 
 def test_the_tree_is_mirrored_and_the_output_is_no_input(run):

@@ -12,6 +12,7 @@ from PIL import Image
 
 import dynsamp as ds
 from dynsamp.data.matching import pairing_of
+from dynsamp.data.names import stem
 from dynsamp.data.survey import DataWarning
 from dynsamp.files.folders import Listing
 from dynsamp.files.format import ImageFile
@@ -72,14 +73,12 @@ def scheme(rng):
 
 def test_naming_schemes_pair_rightly_or_not_at_all():
     rng, whole, found = random.Random(0), 0, 0
-    for _ in range(1500):
+    for _ in range(2000):
         clean, noisy = scheme(rng)
         damage = rng.choice(["", "", "lost", "shots", "lost shots"])
         if "shots" in damage:
             tail = rng.choice(["_{}", "_shot{:04}", "/{}"])
-            noisy = {
-                name.split(".")[0] + tail.format(k) + ".png": shown for name, shown in noisy.items() for k in (1, 2, 3)
-            }
+            noisy = {stem(name) + tail.format(k) + ".png": shown for name, shown in noisy.items() for k in (1, 2, 3)}
         if "lost" in damage:
             for side in rng.choice([[clean], [noisy], [clean, noisy]]):
                 del side[rng.choice(list(side))]
@@ -107,6 +106,8 @@ def test_naming_schemes_pair_rightly_or_not_at_all():
         ("scene1 scene2", "shot1_scene1 shot2_scene1 shot1_scene3 shot2_scene3"),
         ("cell_high_7", "cell_low_1 cell_low_2"),
         ("cat", "dog bird"),
+        ("target_avg400_1", "input_avg1_1 input_avg1_3"),
+        ("c1_gt c2_gt c3_gt", "c1/1 c1/2 c1/3 c4/1 c4/2 c4/3"),
         ("p1/img_3 p2/img_3", "p1/img_2 p1/img_3 p2/img_2 p2/img_3"),
     ],
 )
@@ -132,6 +133,7 @@ def test_lookalikes_are_refused(clean, noisy):
         ("d/{}/gt.png", ["d/{}/shot1.png", "d/{}/shot2.png"], "d d"),
         ("gt/scene{}.png", ["raw/shot1_scene{}.png", "raw/shot2_scene{}.png", "raw/shot3_scene{}.png"], "gt raw"),
         ("gt/{}.png", ["raw/{}_1.png", "raw/{}_2.png", "raw/{}_3.png"], "gt/*.png raw/*_?.png"),
+        ("gt/{}.png", ["raw/{}_shot1.png", "raw/{}_shot2.png", "raw/{}_shot3.png"], "gt raw"),
         ("gt/{}.png", ["raw/sigma15/{}.png", "raw/sigma25/{}.png"], "gt raw"),
         ("gt/{}.png", ["sigma15/{}.png", "sigma25/{}.png"], "gt/*.png sigma*/*.png"),
         ("d/p{0}/full/F{0}.png", ["d/p{0}/low/Q{0}.png"], "d/*/full d/*/low"),
