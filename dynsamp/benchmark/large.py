@@ -25,7 +25,7 @@ from dynsamp.data.pairs import Pairs
 from dynsamp.files.pixels import Pixels
 from dynsamp.learning.learn import learn
 
-# %% ../../nbs/source/benchmark/large.ipynb #08db9a1a
+# %% ../../nbs/source/benchmark/large.ipynb #0815f777
 SHAPES = {"volume.tif": (400, 400, 400), "volume.zarr": (800, 800, 1000)}
 SEAMS = (200, 220, 220)  # small enough to be solved whole as well
 COUNTS = (300, 30_000)
@@ -34,7 +34,7 @@ COUNTS = (300, 30_000)
 def in_sixteen_bits(clean: Pixels, seed: int | None = None) -> Pixels:
     "`clean` from 1000 to 5000, with noise if there is a seed."
     noise = 0 if seed is None else 200 * np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
-    return np.asarray(np.rint(1000 + 4000 * clean + noise), np.uint16)
+    return np.asarray(np.rint(1000 + 4000 * clean + noise).clip(0), np.uint16)
 
 
 def noisy_slab(brain: Pixels, shape: tuple[int, ...], start: int, stop: int) -> Pixels:

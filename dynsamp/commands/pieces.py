@@ -5,12 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/commands/pieces.ipynb #524eb9c9
+# %% ../../nbs/source/commands/pieces.ipynb #65cb8598
 import copy
+import ctypes
 import errno
 import json
 import math
 import shutil
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -42,7 +44,13 @@ from dynsamp.learning.executors import in_order
 from dynsamp.noise.missing import as_masked, as_nan, present
 from dynsamp.noise.sample import sample_of
 
-# %% ../../nbs/source/commands/pieces.ipynb #e0e29788
+# %% ../../nbs/source/commands/pieces.ipynb #f58d26c1
+def release_memory() -> None:
+    "Give freed memory back to the system, where the C library has a call for that."
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
+
+
 @dataclass
 class Denoising:
     "A model as the transform of a `Job`. It counts what it has done."
@@ -57,6 +65,7 @@ class Denoising:
 
     def __call__(self, image: Array, channel_axis: int | None, spacing: Spacing | None) -> Array:
         if self.tiler:
+            release_memory()
             result = self.tiler.solve(as_nan(image))
         else:
             self.images += 1

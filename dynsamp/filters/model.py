@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/filters/model.ipynb #f0476fcc
+# %% ../../nbs/source/filters/model.ipynb #4e0003e5
 import math
 import os
 import warnings
@@ -21,6 +21,7 @@ from dynsamp.denoising.checks import ConvergenceWarning, moderate, number, real_
 from dynsamp.denoising.compilation import thread_count, thread_map
 from dynsamp.denoising.denoiser import MODEL_CLASSES, Denoiser
 from dynsamp.denoising.model_file import write_settings
+from dynsamp.denoising.tiles import Tiler
 from dynsamp.filters.bank import FILTERS, WINDOW, layout_of
 from dynsamp.filters.energy import minimise
 from dynsamp.filters.products import Floats
@@ -76,7 +77,7 @@ def checked_stage(stage: Any, name: str, channels: int, dimensions: int) -> Stag
 OVERLAP = {2: 64, 3: 16}  # by the number of dimensions
 TILE_ERROR = 1.5e-4  # the bound, as a share of the range; the worst pixel was off by up to four times the bound
 
-# %% ../../nbs/source/filters/model.ipynb #d44a5712
+# %% ../../nbs/source/filters/model.ipynb #8d3d6f2f
 NOISE_SHARE = 0.1  # the default tolerance
 SINGLE_PRECISION = 1e-5  # the least tolerance that it can prove, as a share of the largest value
 DOUBLE_PRECISION = 1e-14
@@ -178,7 +179,18 @@ class FilterModel(Denoiser):
     ) -> Callable[[Floats], Floats]:
         model = self.held_at(sample)
         accuracy = min(TILE_ERROR * self._span / model.noise_level, NOISE_SHARE)
-        return partial(model._solved, tol=tol, threads=threads, accuracy=accuracy)
+        return partial(model._solved_tile, tol=tol, threads=threads, accuracy=accuracy)
+
+    def _solved_tile(self, tile: Floats, tol: float | None, threads: int, accuracy: float) -> Floats:
+        solve = partial(self._solved, tol=tol, threads=threads, accuracy=accuracy)
+        if tol is None and SINGLE_PRECISION * self._largest(tile) <= accuracy:
+            return solve(tile)
+        return Tiler(solve, tile.shape, self.channel_axis, self._overlaps(tile.shape), self.most_samples // 2)(tile)
+
+    def _largest(self, image: Floats) -> float:
+        "A bound on the size of the `normalised` values."
+        spans = [np.ptp(channel) for channel in self._without_holes(image)]
+        return math.hypot(*spans) / self.noise_level
 
     def _overlaps(self, shape: tuple[int, ...], sample: Floats | None = None) -> tuple[int, ...]:
         return (OVERLAP[self.dimensions],) * self.dimensions

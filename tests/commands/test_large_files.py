@@ -4,6 +4,7 @@ The limits are lowered, so that small files count as large.
 """
 
 import errno
+import gc
 import json
 import os
 import signal
@@ -23,7 +24,9 @@ from PIL import Image
 
 import dynsamp as ds
 from dynsamp.commands import pieces
+from dynsamp.denoising.grid import Grid
 from dynsamp.files.reading import open_image
+from dynsamp.filters import model as filter_model
 from dynsamp.filters.model import FilterModel
 
 
@@ -174,6 +177,29 @@ def test_filters_in_tiles(run, small_limits, shape):
     assert 0 < np.abs(tiled - exact).max() < 1e-3 * 4000
     for other in (model.denoise(noisy), model.denoise(dask.array.from_array(noisy, chunks=16)).compute()):
         np.testing.assert_allclose(other, tiled, rtol=1e-12)
+
+
+@pytest.mark.parametrize("hot_pixel, tol", [(1e6, None), (1000, 1e-6)])
+def test_a_tile_in_double_precision_takes_no_more_memory(small_limits, monkeypatch, hot_pixel, tol):
+    clean, noisy = scene((64, 1200))
+    with pytest.warns(ds.ConvergenceWarning):
+        model = ds.learn(ds.Pairs([clean], [noisy]), prior="filters", max_iterations=1, follow_noise=False).model
+    noisy = np.float32(noisy)
+    noisy[30, 100] = hot_pixel
+    exact, solved, minimise = model.denoise(noisy, 1e-6), [], filter_model.minimise
+    monkeypatch.setattr(filter_model, "minimise", lambda *given: solved.append(given[1:3]) or minimise(*given))
+    small_limits(50_000)
+    difference = np.abs(model.denoise(noisy, tol) - exact)
+    assert difference.max() < 1e-3 * np.ptp(noisy) and difference[:, 400:].max() < 1e-3 * 4000
+    assert any(f.dtype == np.float64 for _, f in solved)
+    assert max(np.prod(layout.shape) * f.itemsize for layout, f in solved) <= 4 * 50_000
+
+
+def test_the_masks_of_solved_tiles_are_not_kept():
+    for width in range(301, 313):
+        ds.Model({"gaussian": 4000}, h=0.01, data_range=4000).denoise(scene((7, width))[1])
+    grids = [item for item in gc.get_objects() if type(item) is Grid and item.shape[0] == 7]
+    assert 0 < sum("mask" in vars(grid) for grid in grids) <= 4
 
 
 def test_auto_in_tiles(run, small_limits):
