@@ -100,14 +100,12 @@ def slabs(grid: Grid) -> tuple[list[Span], list[Span]]:
     shrinking = [(cuts[k], cuts[k + 1], margin * (k > 0), -margin * (k < count - 1)) for k in range(count)]
     return shrinking, [(cut, cut, -margin, margin) for cut in cuts[1:-1]]
 
-# %% ../../nbs/source/denoising/sweeps.ipynb #df164a34
+# %% ../../nbs/source/denoising/sweeps.ipynb #1f388818
 class Iteration:
     "The primal-dual iterates `u` and `p`, started from an image and no flux."
 
     def __init__(self, schedule: Schedule, start: Array, dtype: Any, threads: int = 1) -> None:
         self.schedule, self.threads, self.done = schedule, threads, 0
-        # As a key of the cache, the grid itself would keep its masks alive: five bytes for each voxel.
-        self.bare_schedule = replace(schedule, grid=Grid(schedule.grid.shape, schedule.grid.widths))
         self.u, self.ahead = aligned_copy(start, dtype, threads), aligned_copy(start, dtype, threads)
         self.p = aligned_zeros((len(start), len(schedule.grid.shape), start.shape[1]), dtype)
 
@@ -119,7 +117,9 @@ class Iteration:
     def advance(self, count: int, data: DataTerm, w: Array | None = None, v: Array | None = None) -> None:
         "Run `count` sweeps: of the denoising problem, or with `w` and `v` of its linearisation."
         grid, dtype = self.schedule.grid, self.u.dtype
-        steps = shared_steps(self.bare_schedule, self.done, count).astype(dtype)
+        # As a key of the cache, the grid itself would keep its masks alive: five bytes for each voxel.
+        bare = replace(self.schedule, grid=Grid(grid.shape, grid.widths))
+        steps = shared_steps(bare, self.done, count).astype(dtype)
         state, mesh = (self.u, self.ahead, self.p), geometry(grid, len(self.u), dtype)
         kernel = partial(sweep, state, w, v, data[:5], data.f, mesh)
         shrinking, wedges = slabs(grid)
