@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/files/hdf5.ipynb #d0533e72
+# %% ../../nbs/source/files/hdf5.ipynb #f1bd64d9
 import importlib
+import io
 import json
 import shutil
 from base64 import b64decode
@@ -20,7 +21,7 @@ import numpy as np
 from dynsamp.files.arrays import Variables
 from dynsamp.files.axes import stated_axes
 from dynsamp.files.format import BadFile, off_the_marker
-from dynsamp.files.lazy import Values, whole_chunks
+from dynsamp.files.lazy import Box, Lazy, Values, whole_chunks
 from dynsamp.files.parts import Index, Part, bare_part
 from dynsamp.files.pixels import Pixels, masked, optional
 
@@ -65,7 +66,43 @@ def fill(array: Any, values: Values, chunks: Sequence[int] | None) -> None:
             block = off_the_marker(np.asarray(block), np.ma.getmask(block), marker, marker)
         array[box] = np.asarray(block)
 
-# %% ../../nbs/source/files/hdf5.ipynb #ba050608
+# %% ../../nbs/source/files/hdf5.ipynb #b4f043c3
+class _Copy(io.FileIO):
+    "A file that keeps its first failure for `check`."
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = whole = memoryview(content)
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = self.failure or error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        "Raise if a write has failed."
+        if self.failure:
+            raise self.failure
+
+    def checked(self, values: Values) -> Lazy:
+        "`values`, which cannot be fetched once a write has failed."
+
+        def fetch(box: Box) -> Pixels:
+            self.check()
+            return values[box]
+
+        return Lazy(values.shape, values.dtype, fetch)
+
+# %% ../../nbs/source/files/hdf5.ipynb #05654152
 def _links(file: Any, kind: str) -> list[str]:
     "The paths of all the links of this kind in a file."
     names = [""]
@@ -124,8 +161,8 @@ class Hdf5(Variables):
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         shutil.copyfile(self.path, target)
-        # Through a Python file, a full disk is an error and not a crash, and no link to another file can be followed.
-        with self._open() as source, target.open("rb+") as copy, self._open(copy, "r+") as file:
+        # Through a Python file, no link to another file can be followed.
+        with self._open() as source, _Copy(target, "r+") as copy, self._open(copy, "r+") as file:
             old, notes = source[self.variable], []
             group, _, name = str(self.variable).rpartition("/")
             if source[group or "/"].file != source:
@@ -135,7 +172,8 @@ class Hdf5(Variables):
                 notes.append(f"{self.variable} lay in other files, and now lies in this one")
             if elsewhere or old.dtype.newbyteorder("=") != arrays[0].dtype:
                 _replace(file[group or "/"], name, old, arrays[0].dtype)
-            fill(file[self.variable], arrays[0], old.chunks)
+            fill(file[self.variable], copy.checked(arrays[0]), old.chunks)
+        copy.check()
         return notes
 
 

@@ -92,6 +92,8 @@ def test_a_disk_that_fills_among_the_chunks(run, model, name):
     with disk_with_room_for(Path("a.h5").stat().st_size + 1000):
         status, _, errors = run(f"denoise m.json {name} -o out -q --dtype float64")
     assert status == 1 and f"out/{name}: cannot be written" in errors and os.listdir("out") == []
+    assert not h5py.h5f.get_obj_count(types=h5py.h5f.OBJ_DATASET)  # one that is left open crashes the next file
+    assert run(f"denoise m.json {name} -o out -q --dtype float64")[0] == 0
 
 
 @pytest.mark.parametrize("option", ["-o", "--report", "--checkpoint"])
