@@ -157,11 +157,9 @@ def by_ends(clean: Sequence[str], noisy: Sequence[str]) -> list[tuple[str, str]]
     is_one_to_one = len(left) == len(clean) == len(noisy) and left.keys() == right.keys()
     return [(name, right[middle]) for middle, name in left.items()] if is_one_to_one else []
 
-# %% ../../nbs/source/data/names.ipynb #aacc0f23
+# %% ../../nbs/source/data/names.ipynb #9a80e3a6
 AVERAGED = re.compile(r"(?i)(?<![a-z])(avg|average|mean|sum)[-_ ]?(of[-_ ]?)?\d+")  # this number counts shots
-
-
-SHOT_WORDS = {"shot", "rep", "repeat", "take"}  # a number after these is not a scene's
+SHOT_WORDS = {"shot", "rep", "repeat", "take", "run"}  # a number after these is not a scene's
 
 
 def _varying_numbers(rows: Sequence[tuple[str, ...]]) -> int:
@@ -208,20 +206,25 @@ def by_scene(clean: Sequence[str], noisy: Sequence[str]) -> Match:
             return scenes[values[start : start + found[0]]]
         return None
 
-    choices = {}
+    choices, in_doubt = {}, False
     for start in range(max(min(map(len, right.varying.values())), 1) if len(clean) > 1 else 1):
         found = {shot: scene_of(shot, start) for shot in noisy}
         if set(found.values()) == set(clean):
             choices[start] = grouped(found)
-    if 0 in choices and (len(clean) == 1 or _follows_folders(choices[0])):
+        elif set(found.values()) > set(clean):  # this number would do too, had no clean file been lost
+            in_doubt = not (label or in_folders)
+    if 0 in choices and (len(clean) == 1 or (in_folders and _follows_folders(choices[0]))):
         choices = {0: choices[0]}
     if len(choices) != 1 or not (label or 0 in choices):
         return nothing
     (shots,) = choices.values()
+    if in_doubt and _follows_folders(shots):  # the folders may be runs
+        return nothing
     for name in clean:
-        own, *others = (path.rpartition("/")[2] for path in (name, *shots[name]))
-        by_file_name = (in_folders or len(clean) == 1) and _of_one_series(own, others, len(clean) == 1)
-        if by_file_name or _of_one_series(name, shots[name], False):
+        own, *others = name, *shots[name]
+        if in_folders or len(clean) == 1:  # then the folders have paired, and only the files' own names can object
+            own, *others = (path.rpartition("/")[2] for path in (own, *others))
+        if _of_one_series(own, others, len(clean) == 1):
             return nothing
     return Match([(name, shot) for name in clean for shot in shots[name]], ([], []), [])
 

@@ -73,12 +73,15 @@ def scheme(rng):
 
 def test_naming_schemes_pair_rightly_or_not_at_all():
     rng, whole, found = random.Random(0), 0, 0
-    for _ in range(2000):
+    for _ in range(3000):
         clean, noisy = scheme(rng)
-        damage = rng.choice(["", "", "lost", "shots", "lost shots"])
+        damage = rng.choice(["", "", "lost", "shots", "lost shots", "runs", "lost runs"])
         if "shots" in damage:
             tail = rng.choice(["_{}", "_shot{:04}", "/{}"])
             noisy = {stem(name) + tail.format(k) + ".png": shown for name, shown in noisy.items() for k in (1, 2, 3)}
+        if "runs" in damage:
+            head = rng.choice(["run{}/", "sigma{}5/", "day{}/", "{}/"])
+            noisy = {head.format(k) + name: shown for name, shown in noisy.items() for k in (1, 2, 3)}
         if "lost" in damage:
             for side in rng.choice([[clean], [noisy], [clean, noisy]]):
                 del side[rng.choice(list(side))]
@@ -103,6 +106,8 @@ def test_naming_schemes_pair_rightly_or_not_at_all():
         ("1_1 1_2", "1_1 2_1"),
         ("s1_f1_high s1_f2_high", "s1_f1_low s1_f2_low s2_f1_low s2_f2_low"),
         ("1_gt 2_gt", "1_1 1_2 2_1 2_2"),
+        ("1 2", "day1/1 day1/2 day2/1 day2/2"),
+        ("1 2", "day1/1 day1/2 day1/3 day2/1 day2/2 day2/3"),
         ("scene1 scene2", "shot1_scene1 shot2_scene1 shot1_scene3 shot2_scene3"),
         ("cell_high_7", "cell_low_1 cell_low_2"),
         ("cat", "dog bird"),
@@ -134,6 +139,7 @@ def test_lookalikes_are_refused(clean, noisy):
         ("gt/scene{}.png", ["raw/shot1_scene{}.png", "raw/shot2_scene{}.png", "raw/shot3_scene{}.png"], "gt raw"),
         ("gt/{}.png", ["raw/{}_1.png", "raw/{}_2.png", "raw/{}_3.png"], "gt/*.png raw/*_?.png"),
         ("gt/{}.png", ["raw/{}_shot1.png", "raw/{}_shot2.png", "raw/{}_shot3.png"], "gt raw"),
+        ("gt/{}.png", ["raw/{}/shot1.png", "raw/{}/shot2.png", "raw/{}/shot3.png"], "gt raw"),
         ("gt/{}.png", ["raw/sigma15/{}.png", "raw/sigma25/{}.png"], "gt raw"),
         ("gt/{}.png", ["sigma15/{}.png", "sigma25/{}.png"], "gt/*.png sigma*/*.png"),
         ("d/p{0}/full/F{0}.png", ["d/p{0}/low/Q{0}.png"], "d/*/full d/*/low"),
