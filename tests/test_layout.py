@@ -124,7 +124,7 @@ def test_packages_import_only_those_beneath_them(graph):
 
 
 def test_filters_know_nothing_of_total_variation(graph):
-    shared = {f"dynsamp.denoising.{name}" for name in ("checks", "compilation", "denoiser", "model_file")}
+    shared = {f"dynsamp.denoising.{name}" for name in ("checks", "compilation", "denoiser", "model_file", "tiles")}
     imported = set().union(*(graph[name] for name in graph if name.startswith("dynsamp.filters.")))
     assert {name for name in imported if not name.startswith("dynsamp.filters.")} == shared
 
