@@ -7,6 +7,11 @@ from pydicom.dataset import Dataset
 from pydicom.uid import CTImageStorage, generate_uid
 
 
+def pytest_collection_modifyitems(items):
+    "The notebooks take longest. Run last, they would keep one worker busy while the other waits."
+    items.sort(key=lambda item: item.path.name != "test_notebooks.py")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
