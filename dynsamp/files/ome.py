@@ -5,14 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/files/ome.ipynb #7f4775ae
+# %% ../../nbs/source/files/ome.ipynb #0c2528f4
 import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -150,9 +149,11 @@ def companion(xml: str, path: Path) -> Path | None:
     pointer = re.search(r'BinaryOnly[^<>]*MetadataFile="([^"/\\]+)"', xml)
     return path.parent / pointer[1] if pointer else None
 
-# %% ../../nbs/source/files/ome.ipynb #97c65d2b
+# %% ../../nbs/source/files/ome.ipynb #1c322b31
 def rewritten(xml: str, source: Path, target: Path, dtype: np.dtype[Any] | None) -> str:
     "The description of `source` for `target`, whose values have this `dtype` if that is new."
+    from xml.sax.saxutils import quoteattr  # only here, since it loads Python's whole HTTP client
+
     own = _own_name(ElementTree.fromstring(xml), source.name) or ""
     xml = xml.replace(f"FileName={quoteattr(own)}", f"FileName={quoteattr(target.name)}")
     if dtype is not None:
