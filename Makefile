@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-NBS ?= $(wildcard nbs/*.ipynb nbs/*/*.ipynb nbs/source/*/*.ipynb)
+NBS ?= $(wildcard nbs/*.ipynb nbs/*/*.ipynb nbs/source/*/*.ipynb nbs/source/*/*/*.ipynb)
 
 # The default environments follow the project's files. One that you name is used as it is, once it has the tools.
 ifeq ($(origin VENV),file)

@@ -11,20 +11,20 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from .aliases import install as _install_aliases
+from .core.arrays import psnr
+from .core.checks import ConvergenceWarning
 from .data.brain import brain_slices
 from .data.estimation import estimate_noise
 from .data.noise import add_noise
 from .data.pairs import Pairs
-from .denoising.checks import ConvergenceWarning
-from .denoising.fidelities import Fidelity
-from .denoising.fidelity_check import check_fidelity
 from .denoising.model import Model
-from .denoising.quality import psnr
 from .files.reading import read_image
 from .learning.automatic import denoise
 from .learning.fit import Fit
 from .learning.learn import learn
 from .noise.estimate import NoiseEstimate
+from .priors.fidelities import Fidelity
+from .priors.fidelity_check import check_fidelity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,72 +5,134 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/source/aliases.ipynb #8a2aeb8e
+# %% ../nbs/source/aliases.ipynb #aef49cf3
 import inspect
 import sys
 from functools import partial, wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from operator import attrgetter
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/source/aliases.ipynb #11bb8e56
+# %% ../nbs/source/aliases.ipynb #f60d2b2b
 ALIASES = {
-    "data.arrays": "files.arrays",
+    "data.arrays": "files.formats.arrays",
     "data.atomic": "files.atomic",
     "data.converting": "files.converting",
-    "data.dicom": "files.dicom",
-    "data.format": "files.format",
-    "data.nifti": "files.nifti",
-    "data.parts": "files.parts",
-    "data.photos": "files.photos",
-    "data.reading": "files.reading",
-    "data.series": "files.series",
-    "data.tiff": "files.tiff",
-    "data.writing": "files.writing",
+    "data.dicom": "files.formats.dicom",
     "data.files:FileDatabase": "data.database:FileDatabase",
     "data.files:file_database": "data.database:file_database",
-    "data.items:Array": "files.pixels:Array",
-    "data.items:Pixels": "files.pixels:Pixels",
-    "data.items:Spacing": "files.pixels:Spacing",
-    "data.items:amount": "files.pixels:amount",
-    "data.items:checked_layout": "files.pixels:checked_layout",
-    "data.items:looks_like_colour": "files.pixels:looks_like_colour",
-    "data.items:optional": "files.pixels:optional",
-    "data.items:real_pixels": "files.pixels:real_pixels",
-    "data.items:whole": "files.pixels:whole",
     "data.files:part_name": "files.format:part_name",
+    "data.format": "files.format",
+    "data.items:Array": "core.arrays:Array",
+    "data.items:Pixels": "core.arrays:Pixels",
+    "data.items:Spacing": "core.image:Spacing",
+    "data.items:amount": "core.checks:amount",
+    "data.items:check_shape": "core.image:check_shape",
+    "data.items:checked_layout": "core.image:checked_layout",
+    "data.items:looks_like_colour": "core.image:looks_like_colour",
+    "data.items:optional": "core.checks:optional",
+    "data.items:real_pixels": "core.arrays:real_pixels",
+    "data.items:whole": "core.checks:whole",
     "data.matching:CLEAN": "files.reading:CLEAN",
     "data.matching:NOISY": "files.reading:NOISY",
+    "data.nifti": "files.formats.nifti",
+    "data.parts": "files.parts",
+    "data.photos": "files.formats.png_jpeg",
+    "data.reading": "files.reading",
+    "data.series": "files.series",
+    "data.tiff": "files.formats.tiff",
+    "data.writing": "files.writing",
+    "denoising.adjoint": "priors.tv.adjoint",
+    "denoising.checks": "core.checks",
+    "denoising.checks:real_pair": "core.arrays:real_pair",
+    "denoising.checks:real_pixels": "core.arrays:float_pixels",
     "denoising.cliffs:tempered": "denoising.cliffs:clip_sensitivity",
-    "denoising.fidelities:Noise": "denoising.names:Noise",
-    "denoising.fidelities:damped_curvature": "denoising.ssn:damped_curvature",
-    "denoising.fidelities:fidelities": "denoising.names:fidelities",
-    "denoising.kernels:index": "denoising.newton_matrix:index",
-    "denoising.matrix:index": "denoising.newton_matrix:index",
-    "denoising.problem": "denoising.fast_problem",
-    "denoising.problem:Problem": "denoising.fast_problem:FastProblem",
-    "denoising.problem:Solution": "denoising.ssn:Solution",
-    "denoising.ssn:huber": "denoising.fidelities:huber",
-    "denoising.ssn:newton_direction": "denoising.matrix:newton_direction",
-    "learning.batch:QuadraticOracle": "learning.quadratic:QuadraticOracle",
-    "learning.bfgs:ETA": "learning.quasi_newton:ETA",
-    "learning.bfgs:StoppingRule": "learning.intervals:StoppingRule",
-    "learning.bfgs:armijo": "learning.quasi_newton:armijo",
-    "learning.bfgs:bfgs_update": "learning.quasi_newton:bfgs_update",
-    "learning.bfgs:first_matrix": "learning.quasi_newton:first_matrix",
-    "learning.intervals:Estimate.stake": "learning.intervals:Estimate.predicted_decrease",
-    "learning.intervals:doubt_of": "learning.intervals:step_error",
-    "learning.newton:below_a_step": "learning.newton:lower_minimum",
-    "learning.newton:confirmed": "learning.newton:with_last_step_tried",
-    "learning.newton:moved": "learning.newton:trust_region_step",
-    "learning.outcome": "learning.bfgs",
-    "learning.outcome:is_flat": "learning.intervals:is_flat",
-    "learning.space:box_step": "learning.quasi_newton:box_step",
+    "denoising.compilation": "core.compilation",
+    "denoising.compilation:BLOCK": "priors.tv.sweeps:BLOCK",
+    "denoising.compilation:Geometry": "priors.tv.kernels:Geometry",
+    "denoising.compilation:Map": "core.threads:Map",
+    "denoising.compilation:aligned_copy": "priors.tv.sweeps:aligned_copy",
+    "denoising.compilation:available_cores": "core.threads:available_cores",
+    "denoising.compilation:geometry": "priors.tv.kernels:geometry",
+    "denoising.compilation:over_blocks": "priors.tv.sweeps:over_blocks",
+    "denoising.compilation:thread_map": "core.threads:thread_map",
+    "denoising.fast_problem": "priors.tv.fast_problem",
+    "denoising.fidelities": "priors.fidelities",
+    "denoising.fidelities:Noise": "priors.fidelity_check:Noise",
+    "denoising.fidelities:damped_curvature": "priors.tv.ssn:damped_curvature",
+    "denoising.fidelities:fidelities": "priors.fidelity_check:fidelities",
+    "denoising.fidelity_check": "priors.fidelity_check",
+    "denoising.grid": "priors.tv.grid",
+    "denoising.huber": "priors.huber",
+    "denoising.kernels": "priors.tv.kernels",
+    "denoising.kernels:index": "priors.tv.newton_matrix:index",
+    "denoising.matrix": "priors.tv.matrix",
+    "denoising.matrix:index": "priors.tv.newton_matrix:index",
+    "denoising.newton_matrix": "priors.tv.newton_matrix",
+    "denoising.poisson": "priors.poisson",
+    "denoising.problem": "priors.tv.fast_problem",
+    "denoising.problem:Problem": "priors.tv.fast_problem:FastProblem",
+    "denoising.problem:Solution": "priors.tv.ssn:Solution",
+    "denoising.quality": "core.arrays",
+    "denoising.solver": "priors.tv.solver",
+    "denoising.ssn": "priors.tv.ssn",
+    "denoising.ssn:huber": "priors.fidelities:huber",
+    "denoising.ssn:newton_direction": "priors.tv.matrix:newton_direction",
+    "denoising.sweeps": "priors.tv.sweeps",
+    "files.arrays": "files.formats.arrays",
+    "files.dicom": "files.formats.dicom",
+    "files.dicom_derived": "files.formats.dicom_derived",
+    "files.dicom_frames": "files.formats.dicom_frames",
+    "files.fits": "files.formats.fits",
+    "files.hdf5": "files.formats.hdf5",
+    "files.mrc": "files.formats.mrc",
+    "files.nifti": "files.formats.nifti",
+    "files.ome": "files.formats.ome",
+    "files.photos": "files.formats.png_jpeg",
+    "files.pictures": "files.formats.bmp_webp_pnm",
+    "files.tiff": "files.formats.tiff",
+    "files.tiff_pages": "files.formats.tiff_pages",
+    "files.zarr": "files.formats.zarr",
+    "filters.bank": "priors.filters.bank",
+    "filters.borders": "priors.filters.borders",
+    "filters.energy": "priors.filters.energy",
+    "filters.parameters": "priors.filters.parameters",
+    "filters.products": "priors.filters.products",
+    "filters.vectors": "priors.filters.vectors",
+    "filters.weighting": "priors.filters.weighting",
+    "learning.batch": "optim.batch",
+    "learning.batch:QuadraticOracle": "optim.quadratic:QuadraticOracle",
+    "learning.bfgs": "optim.bfgs",
+    "learning.bfgs:ETA": "optim.quasi_newton:ETA",
+    "learning.bfgs:StoppingRule": "optim.intervals:StoppingRule",
+    "learning.bfgs:armijo": "optim.quasi_newton:armijo",
+    "learning.bfgs:bfgs_update": "optim.quasi_newton:bfgs_update",
+    "learning.bfgs:first_matrix": "optim.quasi_newton:first_matrix",
+    "learning.curvature": "optim.curvature",
+    "learning.descent": "optim.descent",
+    "learning.intervals": "optim.intervals",
+    "learning.intervals:Estimate.stake": "optim.intervals:Estimate.predicted_decrease",
+    "learning.intervals:doubt_of": "optim.intervals:step_error",
+    "learning.newton": "optim.newton",
+    "learning.newton:below_a_step": "optim.newton:lower_minimum",
+    "learning.newton:confirmed": "optim.newton:with_last_step_tried",
+    "learning.newton:moved": "optim.newton:trust_region_step",
+    "learning.outcome": "optim.bfgs",
+    "learning.outcome:is_flat": "optim.intervals:is_flat",
+    "learning.quadratic": "optim.quadratic",
+    "learning.quasi_newton": "optim.quasi_newton",
+    "learning.sample_size": "optim.sample_size",
+    "learning.setup:Setup.has_ruined_pixels": "learning.setup:Setup.has_outliers",
+    "learning.space": "optim.space",
+    "learning.space:box_step": "optim.quasi_newton:box_step",
+    "learning.variance": "optim.variance",
+    "noise.estimate:NoiseEstimate.ruined": "noise.estimate:NoiseEstimate.outliers",
 }
 
-# %% ../nbs/source/aliases.ipynb #62a229f3
+# %% ../nbs/source/aliases.ipynb #acb00562
 def new_home(module: str, name: str) -> tuple[ModuleType, str]:
     "The module that now holds this name of an old module, and what it is called there."
     if row := ALIASES.get(f"{module}:{name}"):
@@ -81,7 +143,7 @@ def new_home(module: str, name: str) -> tuple[ModuleType, str]:
         raise AttributeError(f"module 'dynsamp.{module}' has no attribute {name!r}")
     return import_module(f"dynsamp.{module}"), name
 
-
+# %% ../nbs/source/aliases.ipynb #a040017d
 def look_up(module: str, name: str) -> Any:
     "What this name of an old module stands for."
     return getattr(*new_home(module, name))
@@ -115,9 +177,9 @@ class MovedModule(ModuleType):
         names = vars(import_module(f"dynsamp.{ALIASES[self._module]}"))
         return [name for name in names if not name.startswith("_")] + old_names(self._module)
 
-# %% ../nbs/source/aliases.ipynb #a23c3315
-def keep_field(kind: Any, old: str, new: str) -> None:
-    "Let a dataclass be built and read with the old name of a field. Its signature stays the released one."
+# %% ../nbs/source/aliases.ipynb #f2993abc
+def keep_member(kind: Any, old: str, new: str) -> None:
+    "Let a dataclass be built and read with the old name of a member. Its signature stays the released one."
     initialise, signature = kind.__init__, inspect.signature(kind)
 
     @wraps(initialise)
@@ -127,23 +189,33 @@ def keep_field(kind: Any, old: str, new: str) -> None:
         initialise(self, *values, **named)
 
     parameters = [item.replace(name=old) if name == new else item for name, item in signature.parameters.items()]
-    kind.__init__ = with_either_name
-    kind.__signature__ = signature.replace(parameters=parameters)
-    setattr(kind, old, property(attrgetter(new)))
+    kind.__init__, kind.__signature__ = with_either_name, signature.replace(parameters=parameters)
+    setattr(kind, old, property(attrgetter(new)) if new in signature.parameters else getattr(kind, new))
 
-# %% ../nbs/source/aliases.ipynb #12382867
+# %% ../nbs/source/aliases.ipynb #67760d1a
+GONE: tuple[str, ...] = ()  # the packages of which only stand-ins are left
+
+
+def put_in_place(module: ModuleType) -> None:
+    "Let `import` find this module under its name."
+    package, _, last = module.__name__.rpartition(".")
+    sys.modules[module.__name__] = module
+    setattr(import_module(package), last, module)
+
+# %% ../nbs/source/aliases.ipynb #6ca4dc95
 def install() -> None:
     "Make every row of the table work."
+    for name in GONE:
+        package = ModuleType(f"dynsamp.{name}")
+        vars(package).update(__path__=[], __spec__=ModuleSpec(package.__name__, None, is_package=True))
+        put_in_place(package)
+    for old, new in ALIASES.items():
+        if member := old.partition(":")[2].partition(".")[2]:
+            path, _, new_member = new.rpartition(".")
+            keep_member(resolve_name(f"dynsamp.{path}"), member, new_member)
     for module in dict.fromkeys(row.partition(":")[0] for row in ALIASES):
         if module in ALIASES:
-            package, _, last = f"dynsamp.{module}".rpartition(".")
-            sys.modules[f"dynsamp.{module}"] = stand_in = MovedModule(module)
-            setattr(import_module(package), last, stand_in)
+            put_in_place(MovedModule(module))
         else:
             members = vars(import_module(f"dynsamp.{module}"))
-            members["__getattr__"] = partial(look_up, module)
-            members["__all__"] = [*members["__all__"], *old_names(module)]
-    for old, new in ALIASES.items():
-        kind, _, field = old.partition(":")[2].partition(".")
-        if field:
-            keep_field(getattr(import_module(f"dynsamp.{new.partition(':')[0]}"), kind), field, new.rpartition(".")[2])
+            members.update(__getattr__=partial(look_up, module), __all__=[*members["__all__"], *old_names(module)])

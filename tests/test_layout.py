@@ -73,7 +73,7 @@ def exported_names(notebook):
 
 
 def underived(source, earlier):
-    derived = {("dynsamp.denoising.compilation", "compiled")}.union(*map(exported_names, earlier))
+    derived = {("dynsamp.core.compilation", "compiled")}.union(*map(exported_names, earlier))
     return [item for item in imports(source) if item not in derived and item[0] not in GIVEN]
 
 

@@ -18,9 +18,11 @@ from dynsamp.aliases import ALIASES
 
 ROOT = Path(__file__).parents[1]
 # Each name has its parameters: "*" in front marks a keyword-only one, and "=" behind an optional one.
-RELEASED = json.loads((ROOT / "tests/stored/released_names.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(ROOT.glob("tests/stored/names_*.json"))]
+RELEASED = {key: [names[key] for names in RELEASES if key in names] for key in set().union(*RELEASES)}
 MODULES = sorted({key.partition(":")[0] for key in RELEASED})
-PROMISED = {"dynsamp": {"denoise", "estimate_noise"}}  # public on purpose, since the release
+PROMISED = {"dynsamp": {"Denoiser", "Derivatives", "Prior", "WeightedPrior"}}  # public on purpose, since the release
+SHOWN_ONLY = {"NoiseEstimate", "with_removed"}  # released by the docs, and not by __all__
 NOT_OURS = {"Picture", "Picture.set", "Stop", "Oracle"}  # Matplotlib's and Python's signatures
 
 
@@ -47,9 +49,10 @@ def test_released_names_import_and_take_their_arguments(module):
     exec(f"from {module} import *", starred)
     for name in names_of(module):
         item = attrgetter(name)(import_module(module))
-        assert "." in name or starred[name] is item
-        if (released := RELEASED[f"{module}:{name}"]) and name not in NOT_OURS:
-            assert_takes(item, released, name)
+        assert "." in name or name in SHOWN_ONLY or starred[name] is item
+        for released in RELEASED[f"{module}:{name}"]:
+            if released and name not in NOT_OURS:
+                assert_takes(item, released, name)
 
 
 def test_no_helper_has_joined_all():

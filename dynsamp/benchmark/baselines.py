@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..denoising.grid import Array
+from ..core.arrays import Array
 
 # %% ../../nbs/source/benchmark/baselines.ipynb #3149d508
 def difference_matrices(shape: tuple[int, ...], h: float, boundary: str = "neumann") -> list[Any]:

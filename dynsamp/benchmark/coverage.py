@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from ..core.threads import available_cores
 from ..data.brain import brain_slices
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
-from ..denoising.compilation import available_cores
 from ..learning.learn import learn
 
 # %% ../../nbs/source/benchmark/coverage.ipynb #20b82933

@@ -16,16 +16,15 @@ import numpy as np
 
 from dynsamp.benchmark.baselines import race, speed_ups
 from dynsamp.benchmark.optimisers import photographs
+from dynsamp.core.arrays import Array, psnr
+from dynsamp.core.compilation import compiled
 from dynsamp.data.brain import brain_slices
 from dynsamp.data.noise import add_noise
 from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.compilation import compiled
-from dynsamp.denoising.grid import Array
-from dynsamp.denoising.quality import psnr
-from dynsamp.filters.bank import Bank, cosine_filters, layout_of
-from dynsamp.filters.products import apply_weighted
-from dynsamp.filters.vectors import LANES, load, multiply_add, total
 from dynsamp.learning.learn import learn
+from dynsamp.priors.filters.bank import Bank, cosine_filters, layout_of
+from dynsamp.priors.filters.products import apply_weighted
+from dynsamp.priors.filters.vectors import LANES, load, multiply_add, total
 
 # %% ../../nbs/source/benchmark/filters.ipynb #e892a8c8
 SIGMA = 25 / 255

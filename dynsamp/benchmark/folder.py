@@ -16,13 +16,12 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize_scalar
 
 from dynsamp.benchmark.filters import bm3d, timed
+from dynsamp.core.arrays import Array, psnr
+from dynsamp.core.image import middle
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.grid import Array
-from dynsamp.denoising.quality import psnr
 from dynsamp.learning.automatic import denoise
 from dynsamp.learning.learn import learn
-from dynsamp.learning.regions import middle
 
 # %% ../../nbs/source/benchmark/folder.ipynb #585da34b
 def train_and_test(folder: Path) -> tuple[Pairs, Pairs]:

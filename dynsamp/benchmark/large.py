@@ -20,9 +20,9 @@ import tifffile
 
 from dynsamp.benchmark.baselines import race
 from dynsamp.benchmark.scale import in_new_process
+from dynsamp.core.arrays import Pixels
 from dynsamp.data.brain import brain_slices, brain_volume
 from dynsamp.data.pairs import Pairs
-from dynsamp.files.pixels import Pixels
 from dynsamp.learning.learn import learn
 
 # %% ../../nbs/source/benchmark/large.ipynb #0815f777

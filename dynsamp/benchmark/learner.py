@@ -16,11 +16,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from .baselines import race, speed_ups
+from ..core.arrays import Array, psnr
 from ..data.brain import brain_slices
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
-from ..denoising.grid import Array
-from ..denoising.quality import psnr
 from ..learning.learn import learn
 
 # %% ../../nbs/source/benchmark/learner.ipynb #b8a42fa5

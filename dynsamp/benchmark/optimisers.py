@@ -16,17 +16,17 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.core.arrays import Array
+from dynsamp.core.derivatives import Derivatives
 from dynsamp.data.brain import brain_slices
 from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.adjoint import Derivatives
-from dynsamp.denoising.grid import Array
-from dynsamp.learning.batch import Database, Oracle
-from dynsamp.learning.descent import AVERAGED, MEMORY, MOMENTUM, RATE, Preconditioner, Run, take_round
 from dynsamp.learning.learn_filters import Training
-from dynsamp.learning.quasi_newton import armijo
-from dynsamp.learning.sample_size import sample_size
 from dynsamp.learning.setup import Setup
-from dynsamp.learning.variance import variance_condition
+from dynsamp.optim.batch import Database, Oracle
+from dynsamp.optim.descent import AVERAGED, MEMORY, MOMENTUM, RATE, Preconditioner, Run, take_round
+from dynsamp.optim.quasi_newton import armijo
+from dynsamp.optim.sample_size import sample_size
+from dynsamp.optim.variance import variance_condition
 
 # %% ../../nbs/source/benchmark/optimisers.ipynb #9cb76cb5
 def two_loops(gradient: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:

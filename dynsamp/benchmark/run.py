@@ -16,7 +16,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from ..denoising.compilation import available_cores
+from ..core.threads import available_cores
 
 # %% ../../nbs/source/benchmark/run.ipynb #c7b33ccd
 PARTS = ("solver", "learner", "scale", "large", "filters", "without_pairs", "optimisers", "coverage")

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from .baselines import race, speed_ups
+from ..core.arrays import Array
 from ..data.brain import brain_volume
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
-from ..denoising.grid import Array
 from ..denoising.model import Model
 from ..learning.learn import learn
 

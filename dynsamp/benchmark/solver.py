@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 
 from .baselines import fewest_iterations, race, relative_error, scipy_newton
+from ..core.arrays import Array
 from ..data.brain import brain_slices
 from ..data.noise import add_noise
-from ..denoising.grid import Array
 from ..denoising.model import Model
-from ..denoising.solver import solve
-from ..denoising.sweeps import Iteration
+from ..priors.tv.solver import solve
+from ..priors.tv.sweeps import Iteration
 
 # %% ../../nbs/source/benchmark/solver.ipynb #504c5be7
 def against_newton(noisy: Array, weights: dict[str, float]) -> dict[str, Any]:

@@ -17,12 +17,11 @@ from scipy.ndimage import gaussian_filter
 
 from dynsamp.benchmark.filters import SIGMA, bm3d, timed
 from dynsamp.benchmark.optimisers import photographs
+from dynsamp.core.arrays import Array, psnr
 from dynsamp.data.brain import brain_slices
 from dynsamp.data.estimation import estimate_noise
 from dynsamp.data.noise import add_noise
 from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.grid import Array
-from dynsamp.denoising.quality import psnr
 from dynsamp.learning.automatic import denoise
 from dynsamp.learning.learn import learn
 

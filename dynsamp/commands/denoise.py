@@ -34,23 +34,21 @@ from dynsamp.commands.console import (
 from .learn import cluster
 from .pieces import Denoising, PiecewiseJob
 from .resuming import ANY_PIECE, ANY_WORK, Run
+from ..core.arrays import as_nan, real_pixels
+from ..core.checks import ConvergenceWarning, number, whole_number
+from ..core.image import checked_layout, middle, spatial
 from ..data.files import FileImages
 from ..data.items import digest, spread
-from ..denoising.checks import ConvergenceWarning, number, whole_number
 from ..denoising.model import Model
 from ..files.atomic import is_zarr
 from ..files.axes import checked_axes, counted
 from ..files.folders import listing_of
-from ..files.pixels import checked_layout, real_pixels
 from ..files.reading import NOISY, extension, format_of, natural_key, open_image
 from ..files.series import stacked
 from ..files.writing import group_series, write_file, write_series
 from ..learning.automatic import Automatic, Shot
 from ..learning.executors import Cluster, in_order
 from ..learning.progress import progress_bar
-from ..learning.regions import middle
-from ..noise.missing import as_nan
-from ..noise.sample import spatial
 
 # %% ../../nbs/source/commands/denoise.ipynb #51516fdd
 def _format(source: Path) -> Any:

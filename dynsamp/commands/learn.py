@@ -16,11 +16,11 @@ from pathlib import Path
 from typing import Any
 
 from .console import DONE, UNCONVERGED, as_json, plain_warnings, printable
+from ..core.checks import optional
 from ..data.matching import WITH_ITSELF
 from ..data.pairs import Pairs
 from ..denoising.model import Model
 from ..files.atomic import atomic_write, check_free
-from ..files.pixels import optional
 from ..files.reading import format_of
 from ..learning.checkpoint import read_header
 from ..learning.learn import learn

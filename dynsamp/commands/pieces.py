@@ -27,21 +27,20 @@ import numpy as np
 
 from dynsamp.commands.console import recorded_warnings
 from dynsamp.commands.resuming import Run
+from dynsamp.core.arrays import Array, Box, Pixels, as_masked, as_nan, copied, masked, present, real_pixels
+from dynsamp.core.checks import ConvergenceWarning
+from dynsamp.core.image import Spacing, checked_layout
 from dynsamp.data.items import digest
-from dynsamp.denoising.checks import ConvergenceWarning
-from dynsamp.denoising.grid import Array
 from dynsamp.denoising.model import Model
 from dynsamp.denoising.tiles import Tile, Tiler
 from dynsamp.files.atomic import atomic_write, size_and_time
 from dynsamp.files.format import BadFile, ImageFile, check_size, part_name
-from dynsamp.files.lazy import Box, Lazy, Values, as_box, created, read_raw, shared, sides, write_raw
+from dynsamp.files.lazy import Lazy, Values, as_box, created, read_raw, shared, sides, write_raw
 from dynsamp.files.parts import Index, Slicing
-from dynsamp.files.pixels import Pixels, Spacing, checked_layout, copied, masked, real_pixels
 from dynsamp.files.rounding import Rounding
 from dynsamp.files.writing import Job
 from dynsamp.learning.automatic import Automatic, Shot
 from dynsamp.learning.executors import in_order
-from dynsamp.noise.missing import as_masked, as_nan, present
 from dynsamp.noise.sample import sample_of
 
 # %% ../../nbs/source/commands/pieces.ipynb #f58d26c1

@@ -14,9 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.files.pixels import Pixels
-from dynsamp.noise.missing import filled, present
-from dynsamp.noise.outliers import Array
+from dynsamp.core.arrays import Array, Pixels, present
+from dynsamp.core.missing import filled
 
 # %% ../../nbs/source/data/alignment.ipynb #b1c33d61
 SURE = 5.0  # standard errors; the best of some thousand shifts reaches about four by chance

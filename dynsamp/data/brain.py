@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.arrays import Array
+from ..core.checks import optional, whole
 from .items import spread
-from ..files.pixels import Array, optional, whole
 
 # %% ../../nbs/source/data/brain.ipynb #1dea223c
 def brain_slices(count: int = 100) -> Array:

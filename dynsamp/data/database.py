@@ -16,18 +16,18 @@ from functools import partial
 
 import numpy as np
 
+from dynsamp.core.image import Spacing
 from dynsamp.data.files import FileImages, _Entry
 from dynsamp.data.items import digest, spread
 from dynsamp.data.matching import Pairing, in_natural_order, pairing_of
 from dynsamp.data.names import by_markers, split_by_marker
 from dynsamp.data.survey import DataWarning
-from dynsamp.files.arrays import SeveralImages
 from dynsamp.files.atomic import size_and_time
 from dynsamp.files.axes import counted, manner
-from dynsamp.files.dicom import Dicom
 from dynsamp.files.folders import MANY, Listing, listed, listing_of
 from dynsamp.files.format import ImageFile
-from dynsamp.files.pixels import Spacing
+from dynsamp.files.formats.arrays import SeveralImages
+from dynsamp.files.formats.dicom import Dicom
 from dynsamp.files.reading import CLEAN, NOISY, PathLike, open_image
 from dynsamp.files.series import check_numbering, in_series, in_volumes, stacked
 

@@ -12,12 +12,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from dynsamp.data.items import check_shape
+from dynsamp.core.arrays import Array, real_pixels
+from dynsamp.core.image import Spacing, check_shape, checked_layout
 from dynsamp.data.matched import channels_first
-from dynsamp.files.pixels import Spacing, checked_layout, real_pixels
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import SMALLEST, noise_of, too_small
-from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/estimation.ipynb #80302528
 def checked_image(image: Any, name: str, channel_axis: int | None, spacing: Spacing | None) -> Array:

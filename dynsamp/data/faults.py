@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynsamp.core.arrays import Array
 from dynsamp.data.alignment import (
     SURE,
     channel_shifts,
@@ -25,7 +26,6 @@ from dynsamp.data.alignment import (
     warp_between,
 )
 from dynsamp.data.levels import levels_differ, line_between
-from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/faults.ipynb #67ba0101
 # Set on simulated pairs and real training images

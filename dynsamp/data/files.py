@@ -19,14 +19,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ..core.arrays import Box, Pixels
 from .items import Images, digest
 from .survey import DataWarning
 from ..files.atomic import size_and_time
 from ..files.axes import described, manner, named, oriented
 from ..files.format import ImageFile, part_name
-from ..files.lazy import Box
 from ..files.parts import Slicing, with_depth
-from ..files.pixels import Pixels
 from ..files.reading import open_image
 from ..files.series import stacked
 

@@ -10,9 +10,8 @@ import math
 
 import numpy as np
 
+from dynsamp.core.arrays import Array, Pixels
 from dynsamp.data.alignment import BLOCK, SURE, WIDE, box_mean, ring_sum, standard_error
-from dynsamp.files.pixels import Pixels
-from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/levels.ipynb #d732fa4b
 BANDS, FEWEST = 6, 24  # and the pixels that a band needs

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.core.arrays import Array, as_nan, masked, real_pixels
+from dynsamp.core.image import Spacing, check_shape
+from dynsamp.core.missing import filled
 from dynsamp.data.alignment import channel_shifts, detail_of, moved, richest, shift_between
-from dynsamp.data.items import Images, check_shape, digest
+from dynsamp.data.items import Images, digest
 from dynsamp.data.levels import line_between
-from dynsamp.files.pixels import Spacing, masked, real_pixels
-from dynsamp.noise.missing import as_nan, filled
-from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/data/matched.ipynb #84421915
 MOST_PIXELS = 2**19  # to which a line is fitted

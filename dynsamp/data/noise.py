@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.arrays import Array, Pixels, masked, real_pixels
+from ..core.checks import amount, whole
 from .items import Images, as_images, digest
 from .survey import black_and_white
-from ..files.pixels import Array, Pixels, amount, masked, real_pixels, whole
 
 # %% ../../nbs/source/data/noise.ipynb #ce4e5947
 @dataclass(frozen=True)

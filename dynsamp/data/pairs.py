@@ -15,18 +15,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..core.arrays import Array, Pixels, copied, real_pixels
+from ..core.image import Spacing, check_shape, checked_layout
 from .database import file_database
 from .estimation import checked_image
 from .faults import Fault, faults_of
 from .files import FileImages
-from .items import Images, as_images, check_shape, digest, position, spread
+from .items import Images, as_images, digest, position, spread
 from .matched import Matched, channels_first
 from .noise import Noisy, _checked_seed
 from .patched import Patched, patch_starts
 from .recorrupted import Recorrupted
 from .survey import Survey, survey_of, survey_of_noisy
 from ..files.axes import checked_axes
-from ..files.pixels import Array, Pixels, Spacing, checked_layout, copied, real_pixels
 from ..files.reading import NOISY, PathLike
 
 # %% ../../nbs/source/data/pairs.ipynb #28691192
@@ -55,7 +56,7 @@ class PairSource:
         clean, noisy = self.stored()
         return copied(clean), copied(noisy)
 
-# %% ../../nbs/source/data/pairs.ipynb #0acdbba9
+# %% ../../nbs/source/data/pairs.ipynb #c341ce6f
 class Pairs:
     """Clean and noisy images, from any two things with `len()` and `[k]`. Nothing is read until it is asked for.
 
@@ -66,7 +67,8 @@ class Pairs:
     def __init__(
         self, clean: Any, noisy: Any, *, channel_axis: int | None = None, spacing: Sequence[float] | None = None
     ) -> None:
-        self.channel_axis, self.spacing = checked_layout(channel_axis, spacing)
+        self.layout = checked_layout(channel_axis, spacing)
+        self.channel_axis, self.spacing = self.layout
         self._clean = as_images(clean, "clean", self.channel_axis, self.spacing)
         self._noisy = as_images(noisy, "noisy", self.channel_axis, self.spacing)
         if len(self._clean) != len(self._noisy):

@@ -15,8 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.core.arrays import Box
+from dynsamp.core.image import spatial
 from dynsamp.data.items import Images, digest
-from dynsamp.noise.sample import Box, spatial
 
 # %% ../../nbs/source/data/patched.ipynb #375561a4
 TOO_LARGE = 2**23  # values; learning takes some hundreds of bytes for each, on every thread

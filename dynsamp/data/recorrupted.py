@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.core.arrays import Array, Pixels, as_masked
+from dynsamp.core.image import Spacing
+from dynsamp.core.missing import filled
 from dynsamp.data.estimation import checked_image
 from dynsamp.data.items import Images, digest
-from dynsamp.files.pixels import Pixels, Spacing
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of
-from dynsamp.noise.missing import as_masked, filled
-from dynsamp.noise.outliers import Array, repaired
+from dynsamp.noise.outliers import repaired
 
 # %% ../../nbs/source/data/recorrupted.ipynb #af265865
 def has_noise(pixels: Array) -> Pixels:
@@ -56,7 +57,7 @@ def probe_generator(*seeds: int) -> np.random.Generator:
 
 
 def more_noise(pixels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    "The image with its ruined pixels repaired, and the z for it. The channels come first, and NaN stays."
+    "The image with its outliers repaired, and the z for it. The channels come first, and NaN stays."
     mended, missing = repaired(filled(pixels))[0], np.isnan(pixels)
     z = added_noise(noise_of(pixels), mended, rng) * has_noise(mended)
     return np.where(missing, np.nan, mended), np.where(missing, np.nan, z)

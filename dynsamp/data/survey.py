@@ -13,13 +13,12 @@ from functools import partial
 
 import numpy as np
 
+from ..core.arrays import Array, Pixels
+from ..core.missing import filled
 from .alignment import box_mean
 from .faults import Fault, faults_of
 from .levels import levels_differ
 from .matched import channels_first
-from ..files.pixels import Pixels
-from ..noise.missing import filled
-from ..noise.outliers import Array
 
 # %% ../../nbs/source/data/survey.ipynb #2e8e49fe
 def black_and_white(pixels: Pixels) -> tuple[float, float]:

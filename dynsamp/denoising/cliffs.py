@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .adjoint import Derivatives
-from .fast_problem import FastProblem
-from .ssn import Solution
-from .sweeps import distance
+from ..core.derivatives import Derivatives
+from ..priors.tv.fast_problem import FastProblem
+from ..priors.tv.ssn import Solution
+from ..priors.tv.sweeps import distance
 
 # %% ../../nbs/source/denoising/cliffs.ipynb #f0de1942
 STEEPEST = 5.0

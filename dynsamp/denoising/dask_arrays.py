@@ -12,11 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.denoising.checks import real_pixels
-from dynsamp.denoising.grid import Array
+from dynsamp.core.arrays import Array, as_masked, float_pixels, masked_like
+from dynsamp.core.image import spatial, with_channels
 from dynsamp.denoising.tiles import Tiler
-from dynsamp.noise.missing import as_masked, masked_like
-from dynsamp.noise.sample import SPARE, joined, sampled, spatial, windows, with_channels
+from dynsamp.noise.sample import SPARE, joined, sampled, windows
 
 # %% ../../nbs/source/denoising/dask_arrays.ipynb #7e4bda33
 def is_dask(image: Any) -> bool:
@@ -25,7 +24,7 @@ def is_dask(image: Any) -> bool:
 
 
 def _tile(block: Array, sample: Array | None, model: Any, whole: tuple[int, ...], options: dict[str, Any]) -> Array:
-    pixels = real_pixels(block, "image")
+    pixels = float_pixels(block, "image")
     sample = sampled(pixels, options["channel_axis"]) if sample is None else sample
     return masked_like(block, model.tiler(as_masked(sample), whole, **options).solve(pixels))
 

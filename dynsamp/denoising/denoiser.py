@@ -14,26 +14,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsamp.denoising.checks import moderate, number, real_pixels, whole_number
-from dynsamp.denoising.compilation import thread_count
+from dynsamp.core.arrays import Array, as_nan, float_pixels, masked_like, present
+from dynsamp.core.checks import moderate, whole_number
+from dynsamp.core.image import checked_spacing
+from dynsamp.core.missing import filled
+from dynsamp.core.threads import thread_count
 from dynsamp.denoising.dask_arrays import is_dask, lazily
-from dynsamp.denoising.grid import Array
 from dynsamp.denoising.tiles import Tiler
 from dynsamp.noise.measure import noise_of, too_small
-from dynsamp.noise.missing import as_nan, filled, masked_like, present
-from dynsamp.noise.outliers import MANY_RUINED
+from dynsamp.noise.outliers import MANY_OUTLIERS
 from dynsamp.noise.sample import sampled
-
-# %% ../../nbs/source/denoising/denoiser.ipynb #ce1350bc
-def checked_spacing(spacing: Sequence[float] | None) -> tuple[float, ...] | None:
-    "Two or three positive lengths, or None."
-    if spacing is None:
-        return None
-    if np.shape(np.array(spacing, object)) not in ((2,), (3,)):
-        raise ValueError(f"spacing must give one length for each of two or three axes, not {spacing!r}")
-    steps = tuple(number(step, "spacing") for step in spacing)
-    moderate(max(steps) / min(steps), "the ratio of the longest step of spacing to the shortest", most=1e9)
-    return steps
 
 # %% ../../nbs/source/denoising/denoiser.ipynb #58204205
 FOREIGN_NOISE = 2.0  # the factor in the noise level, either way, beyond which a model that does not follow it warns
@@ -90,7 +80,7 @@ class Denoiser:
         workers: int | None = None,
     ) -> Tiler:
         "How to denoise an image of this `shape` in tiles, from its `sample`. The rest is as for `denoise`."
-        pixels = real_pixels(sample, "image")
+        pixels = float_pixels(sample, "image")
         model = self._for(pixels, channel_axis, spacing)
         model._check_suits(pixels, self.spacing)
         self._warn_if_foreign(pixels, model)
@@ -162,7 +152,7 @@ class Denoiser:
                 f"the image is too small to estimate its noise, so the level was taken to be {self.usual_noise:.3g}"
             )
             warnings.warn(message, stacklevel=4)
-        if ratio != 0 or noise_of(self.scaled(image)).ruined > MANY_RUINED:
+        if ratio != 0 or noise_of(self.scaled(image)).outliers > MANY_OUTLIERS:
             return False
         if np.ptp(present(image)) > 0:  # a blank slice needs no comment
             warnings.warn("the image has no detectable noise, so it is unchanged", stacklevel=4)
@@ -193,7 +183,7 @@ class Denoiser:
     def _check_layout(self) -> None:
         if self.dimensions not in (None, 2, 3):
             raise ValueError(f"dimensions must be 2, 3 or None, not {self.dimensions!r}")
-        seen = None if self.intensities is None else real_pixels(self.intensities, "intensities")
+        seen = None if self.intensities is None else float_pixels(self.intensities, "intensities")
         if seen is not None and seen.shape != (2,):
             raise ValueError(f"intensities must be (lowest, highest), not {self.intensities!r}")
         if not isinstance(self.follow_noise, bool):
@@ -257,12 +247,12 @@ class Denoiser:
         if ratio is None or self.usual_noise is None:
             return ""
         noise = noise_of(pixels := self.scaled(item))
-        ruined = noise.ruined > MANY_RUINED
+        ruined = noise.outliers > MANY_OUTLIERS
         if ruined and not self._removes_ruined:
             return RUINED
         if ratio and pixels[0].size >= FEW_PIXELS and (message := self._unlike_its_channels(item, ratio)):
             return message
-        least = 0 if ruined else 1 / FOREIGN_NOISE  # among ruined pixels, faint noise may go undetected
+        least = 0 if ruined else 1 / FOREIGN_NOISE  # among outliers, faint noise may go undetected
         unsure = (noise.doubtful and not 0 < ratio < 1) or pixels[0].size < FEW_PIXELS  # texture can only raise it
         if self.follow_noise or unsure or least <= ratio <= FOREIGN_NOISE:
             return ""

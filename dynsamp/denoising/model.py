@@ -16,24 +16,29 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import huber, poisson
-from .adjoint import Derivatives, by_adjoint, by_sensitivities
-from .checks import ConvergenceWarning, moderate, number, real_pair, real_pixels
+from ..core.arrays import Array, as_nan, float_pixels, present, real_pair
+from ..core.checks import ConvergenceWarning, moderate, number
+from ..core.derivatives import Derivatives
+from dynsamp.core.image import (
+    checked_spacing,  # noqa: F401
+    spatial,
+)
+from ..core.missing import filled
+from ..core.threads import thread_count
 from .cliffs import clip_sensitivity
-from .compilation import thread_count
-from .denoiser import MODEL_CLASSES, Denoiser, checked_spacing  # noqa: F401
-from .fast_problem import FastProblem, GridWithHoles
-from .fidelities import REGISTRY, Fidelity, Gaussian, Impulse
-from .grid import Array, Grid
-from .matrix import factors_fit
+from .denoiser import MODEL_CLASSES, Denoiser
 from .model_file import OPTIONAL, check_keys, read_content, write_settings
-from .names import fidelities
 from .overlap import needed_overlap, overlaps_for
-from .solver import solve
-from .ssn import Solution, semismooth_newton
 from ..noise.measure import noise_of, too_small
-from ..noise.missing import as_nan, filled, present
-from ..noise.sample import spatial
+from ..priors import huber, poisson
+from ..priors.fidelities import REGISTRY, Fidelity, Gaussian, Impulse
+from ..priors.fidelity_check import fidelities
+from ..priors.tv.adjoint import by_adjoint, by_sensitivities
+from ..priors.tv.fast_problem import FastProblem, GridWithHoles
+from ..priors.tv.grid import Grid
+from ..priors.tv.matrix import factors_fit
+from ..priors.tv.solver import solve
+from ..priors.tv.ssn import Solution, semismooth_newton
 
 # %% ../../nbs/source/denoising/model.ipynb #8382b5d1
 _all_ = ["checked_spacing"]
@@ -160,7 +165,7 @@ class Model(Denoiser):
         lazy: Array | None = self._lazily(image, tol, channel_axis, spacing, workers=workers, warm_start=warm_start)
         if lazy is not None:
             return lazy
-        pixels = real_pixels(image, "image")
+        pixels = float_pixels(image, "image")
         model = self._for(pixels, channel_axis, spacing)
         self._warn_if_foreign(pixels, model)
         return self._as_given(image, model._denoised(pixels, tol, threads, warm_start))

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dynsamp.denoising.grid import Array
-from dynsamp.noise.sample import Box, spatial, with_channels
+from dynsamp.core.arrays import Array, Box
+from dynsamp.core.image import spatial, with_channels
 
 # %% ../../nbs/source/denoising/tiles.ipynb #77fe57e2
 SEAM = 1e-3  # the most by which tiles may differ from the whole, as a share of the range

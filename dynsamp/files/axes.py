@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.core.image import Spacing
 from dynsamp.files.parts import Part, Slicing
-from dynsamp.files.pixels import Spacing
 
 # %% ../../nbs/source/files/axes.ipynb #36b51cf2
 AXIS_WORDS = {"channel": "c", "channels": "c", "band": "c", "depth": "z", "slice": "z"}  # any other word is a T

@@ -10,17 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from dynsamp.files.arrays import Npy, write_npy
 from dynsamp.files.atomic import CheckedFile
-from dynsamp.files.dicom import Dicom
 from dynsamp.files.format import ImageFile
+from dynsamp.files.formats.arrays import Npy, write_npy
+from dynsamp.files.formats.dicom import Dicom
+from dynsamp.files.formats.png_jpeg import Jpeg, Png, write_jpeg
+from dynsamp.files.formats.tiff import Tiff
+from dynsamp.files.formats.tiff_pages import needs_bigtiff, write_series
+from dynsamp.files.formats.zarr import Zarr
 from dynsamp.files.lazy import Lazy, Values, slabs
 from dynsamp.files.parts import Part
-from dynsamp.files.photos import Jpeg, Png, write_jpeg
 from dynsamp.files.reading import FORMATS, extension
-from dynsamp.files.tiff import Tiff
-from dynsamp.files.tiff_pages import needs_bigtiff, write_series
-from dynsamp.files.zarr import Zarr
 
 # %% ../../nbs/source/files/converting.ipynb #f49bb0ef
 def target_format(source: ImageFile, target: Path) -> type[ImageFile]:

@@ -22,10 +22,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dynsamp.core.arrays import Pixels, masked
 from dynsamp.files.atomic import atomic_write
 from dynsamp.files.lazy import Values, as_box, is_gzip, opened, sides
 from dynsamp.files.parts import Index, Part
-from dynsamp.files.pixels import Pixels, masked
 
 # %% ../../nbs/source/files/format.ipynb #204b643d
 class BadFile(ValueError):

@@ -17,11 +17,10 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.core.arrays import Box, Pixels
 from dynsamp.files.atomic import CheckedFile
-from dynsamp.files.pixels import Pixels
 
 # %% ../../nbs/source/files/lazy.ipynb #f5aa14b9
-Box = tuple[slice, ...]
 SLAB = 2**22  # values
 
 

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dynsamp.files.pixels import Pixels, Spacing, looks_like_colour
+from dynsamp.core.arrays import Pixels
+from dynsamp.core.image import Spacing, looks_like_colour
 
 # %% ../../nbs/source/files/parts.ipynb #9439a073
 @dataclass(frozen=True)

@@ -13,20 +13,20 @@ import zlib
 from collections.abc import Collection
 from pathlib import Path
 
-from dynsamp.files.arrays import Mat, Npy, Npz, Variables
+from dynsamp.core.arrays import Pixels, copied, real_pixels
 from dynsamp.files.atomic import is_zarr
-from dynsamp.files.dicom import Dicom
-from dynsamp.files.fits import Fits
 from dynsamp.files.format import BadFile, ImageFile, NoImage
-from dynsamp.files.hdf5 import Hdf5
+from dynsamp.files.formats.arrays import Mat, Npy, Npz, Variables
+from dynsamp.files.formats.bmp_webp_pnm import Bmp, Jpeg2000, Pnm, Webp
+from dynsamp.files.formats.dicom import Dicom
+from dynsamp.files.formats.fits import Fits
+from dynsamp.files.formats.hdf5 import Hdf5
+from dynsamp.files.formats.mrc import Mrc
+from dynsamp.files.formats.nifti import Nifti
+from dynsamp.files.formats.png_jpeg import Jpeg, Png
+from dynsamp.files.formats.tiff import Tiff
+from dynsamp.files.formats.zarr import Zarr
 from dynsamp.files.lazy import opened
-from dynsamp.files.mrc import Mrc
-from dynsamp.files.nifti import Nifti
-from dynsamp.files.photos import Jpeg, Png
-from dynsamp.files.pictures import Bmp, Jpeg2000, Pnm, Webp
-from dynsamp.files.pixels import Pixels, copied, real_pixels
-from dynsamp.files.tiff import Tiff
-from dynsamp.files.zarr import Zarr
 
 # %% ../../nbs/source/files/reading.ipynb #1d0a4768
 PathLike = str | os.PathLike[str]

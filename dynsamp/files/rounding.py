@@ -10,7 +10,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from dynsamp.files.pixels import Pixels
+from dynsamp.core.arrays import Pixels
 
 # %% ../../nbs/source/files/rounding.ipynb #163c52a5
 # Round numbers. Rounding matters if it moves the mean by the first share, or adds the second share of what was removed.

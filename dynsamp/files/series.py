@@ -17,14 +17,14 @@ from typing import Self
 
 import numpy as np
 
-from dynsamp.files.arrays import Npy, write_npy
+from dynsamp.core.arrays import Pixels
 from dynsamp.files.atomic import atomic_write
-from dynsamp.files.dicom import Dicom
-from dynsamp.files.dicom_frames import voxel_spacing
 from dynsamp.files.format import BadFile, ImageFile
+from dynsamp.files.formats.arrays import Npy, write_npy
+from dynsamp.files.formats.dicom import Dicom
+from dynsamp.files.formats.dicom_frames import voxel_spacing
 from dynsamp.files.lazy import Values, as_box, is_gzip, squeezed
 from dynsamp.files.parts import Index, Part
-from dynsamp.files.pixels import Pixels
 
 # %% ../../nbs/source/files/series.ipynb #f92c9628
 def _place(file: ImageFile) -> tuple[float, int]:

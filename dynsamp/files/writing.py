@@ -18,18 +18,19 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynsamp.core.arrays import Array, Pixels, copied, masked, real_pixels
+from dynsamp.core.image import Spacing, checked_layout, looks_like_colour
 from dynsamp.files.atomic import atomic_write, check_free
 from dynsamp.files.axes import checked_axes, described, named, order_for
 from dynsamp.files.converting import check_fits, convert, target_format
-from dynsamp.files.dicom import Dicom
 from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, copying, part_name, to_stored
+from dynsamp.files.formats.dicom import Dicom
+from dynsamp.files.formats.zarr import Zarr
 from dynsamp.files.lazy import Values
 from dynsamp.files.parts import Part, Slicing
-from dynsamp.files.pixels import Array, Pixels, Spacing, checked_layout, copied, looks_like_colour, masked, real_pixels
 from dynsamp.files.reading import KNOWN, NOISY, PathLike, existing, format_of, images_in, open_image
 from dynsamp.files.rounding import Rounding
 from dynsamp.files.series import check_numbering, in_volumes, stacked
-from dynsamp.files.zarr import Zarr
 
 # %% ../../nbs/source/files/writing.ipynb #cbbe2502
 def list_images(inputs: PathLike | Iterable[PathLike]) -> list[Path]:

@@ -17,15 +17,16 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsamp.denoising.checks import ConvergenceWarning, moderate, number, real_pixels
-from dynsamp.denoising.compilation import thread_count, thread_map
+from dynsamp.core.arrays import float_pixels
+from dynsamp.core.checks import ConvergenceWarning, moderate, number
+from dynsamp.core.threads import thread_count, thread_map
 from dynsamp.denoising.denoiser import MODEL_CLASSES, Denoiser
 from dynsamp.denoising.model_file import write_settings
 from dynsamp.denoising.tiles import Tiler
-from dynsamp.filters.bank import FILTERS, WINDOW, layout_of
-from dynsamp.filters.energy import minimise
-from dynsamp.filters.products import Floats
-from dynsamp.filters.weighting import UNITS, Stage
+from dynsamp.priors.filters.bank import FILTERS, WINDOW, layout_of
+from dynsamp.priors.filters.energy import minimise
+from dynsamp.priors.filters.products import Floats
+from dynsamp.priors.filters.weighting import UNITS, Stage
 
 # %% ../../nbs/source/filters/model.ipynb #8bc75466
 LARGEST = 1e4
@@ -34,7 +35,7 @@ LARGEST = 1e4
 def checked_array(values: Any, name: str, shape: tuple[int, ...]) -> Floats:
     "`values` in single precision, if they have this shape and a moderate size."
     try:
-        array = real_pixels(values, name)
+        array = float_pixels(values, name)
     except (TypeError, ValueError):
         raise ValueError(f"{name} must hold finite numbers, in the shape {shape}") from None
     if array.shape != shape:
@@ -143,7 +144,7 @@ class FilterModel(Denoiser):
         lazy: Floats | None = self._lazily(image, tol, channel_axis, spacing, workers=workers)
         if lazy is not None:
             return lazy
-        pixels = real_pixels(image, "image")
+        pixels = float_pixels(image, "image")
         model = self._for(pixels, channel_axis, spacing)
         items = pixels if model._is_stack(pixels) else pixels[None]
         model._check_suits(items[0], self.spacing)

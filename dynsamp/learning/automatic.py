@@ -16,14 +16,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsamp.data.items import check_shape
+from dynsamp.core.arrays import Array, as_masked, as_nan, masked_like, present, real_pixels
+from dynsamp.core.checks import ConvergenceWarning, whole_number
+from dynsamp.core.image import Spacing, check_shape, checked_layout, spatial
+from dynsamp.core.missing import filled
+from dynsamp.core.threads import thread_count
 from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.checks import ConvergenceWarning, whole_number
-from dynsamp.denoising.compilation import thread_count
 from dynsamp.denoising.denoiser import Denoiser
 from dynsamp.denoising.model import Model
 from dynsamp.denoising.tiles import Tiler
-from dynsamp.files.pixels import Spacing, checked_layout, real_pixels
 from dynsamp.filters.model import FilterModel
 from dynsamp.learning.learn import learn
 from dynsamp.learning.learn_filters import Training, patch_workers
@@ -31,9 +32,7 @@ from dynsamp.learning.scores import estimated_gain
 from dynsamp.learning.setup import Setup
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import SMALLEST, noise_of, too_small
-from dynsamp.noise.missing import as_masked, as_nan, filled, masked_like, present
-from dynsamp.noise.outliers import FEW_RUINED, MANY_RUINED, Array, repaired
-from dynsamp.noise.sample import spatial
+from dynsamp.noise.outliers import FEW_OUTLIERS, MANY_OUTLIERS, repaired
 
 # %% ../../nbs/source/learning/automatic.ipynb #1ba58142
 UNLIKE = 4.0  # the ratio of two channels' noise levels, from which each is denoised alone
@@ -48,7 +47,7 @@ class Kind(NamedTuple):
     dimensions: int
     channel_axis: int | None
     spacing: Spacing | None
-    ruined: int = 0  # the share of ruined values, as a power of two
+    ruined: int = 0  # the share of outliers, as a power of two
     span: int = 0  # with those, the range of the values as a power of eight: an impulse weight follows no level
 
 
@@ -72,7 +71,7 @@ class Shot(NamedTuple):
 
     @property
     def mended(self) -> "Shot":
-        "The shot with any ruined pixels replaced by the median around them."
+        "The shot with any outliers replaced by the median around them."
         return self.with_pixels(np.where(np.isnan(self.pixels), np.nan, repaired(filled(self.pixels))[0]))
 
     @property
@@ -90,11 +89,11 @@ class Shot(NamedTuple):
     def kind(self) -> Kind | None:
         "None if there is nothing to remove."
         noise, pixels = self.noise, self.pixels
-        if noise is None or not (noise.level or noise.ruined > MANY_RUINED):
+        if noise is None or not (noise.level or noise.outliers > MANY_OUTLIERS):
             return None
         layout = len(pixels), pixels.ndim - 1, self.channel_axis, self.spacing if pixels.ndim == 4 else None
-        if noise.ruined > MANY_RUINED:
-            sizes = round(np.log2(noise.ruined)), round(np.log2(np.ptp(present(pixels))) / 3)
+        if noise.outliers > MANY_OUTLIERS:
+            sizes = round(np.log2(noise.outliers)), round(np.log2(np.ptp(present(pixels))) / 3)
             return Kind("huber" if noise.level else "impulse", True, *layout, *sizes)
         return Kind("gaussian", noise.white, *layout)
 
@@ -143,7 +142,7 @@ LEAST_GAIN = 1.5  # decibels; a smaller estimated gain may well be a loss
 
 def described(noise: NoiseEstimate) -> str:
     "The noise in a few words."
-    parts = [f"{100 * noise.ruined:.2g}% ruined pixels"] if noise.ruined > FEW_RUINED else []
+    parts = [f"{100 * noise.outliers:.2g}% outliers"] if noise.outliers > FEW_OUTLIERS else []
     if noise.level:
         varies = " that depends on the brightness" if any(np.ptp(curve.variance) for curve in noise.curves) else ""
         parts.insert(0, f"{'white' if noise.white else 'correlated'} noise of level {noise.level:.3g}{varies}")

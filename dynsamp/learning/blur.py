@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dynsamp.denoising.grid import Array
+from dynsamp.core.arrays import Array
+from dynsamp.core.missing import filled
 from dynsamp.learning.evaluator import Evaluator
 from dynsamp.learning.selection import TIE
-from dynsamp.noise.missing import filled
 
 # %% ../../nbs/source/learning/blur.ipynb #174c6a33
 WIDTHS = np.geomspace(0.25, 8, 51)  # standard deviations, in pixels of the finest axis

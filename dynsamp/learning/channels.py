@@ -11,14 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from dynsamp.core.arrays import as_masked, present
 from dynsamp.data.alignment import richest
 from dynsamp.data.matched import channels_first
 from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.model import Model
 from dynsamp.learning.evaluator import Evaluator
-from dynsamp.learning.newton import dynamic_newton
 from dynsamp.learning.start import first_weights, typical_space
-from dynsamp.noise.missing import as_masked, present
+from dynsamp.optim.newton import dynamic_newton
 
 # %% ../../nbs/source/learning/channels.ipynb #06952f06
 UNEQUAL = 4.0  # the ratio of two channels' contrasts, or of their noise levels; a round number

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from ..denoising.adjoint import Derivatives
-from ..denoising.grid import Array
+from ..core.arrays import Array
+from ..core.derivatives import Derivatives
 from ..files.atomic import atomic_write
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #a3d82199

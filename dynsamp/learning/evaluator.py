@@ -15,19 +15,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.derivatives import Derivatives
+from ..core.threads import available_cores, cancellable_threads
 from ..data.pairs import Pairs
-from ..denoising.adjoint import Derivatives
-from ..denoising.compilation import available_cores, cancellable_threads
-from ..denoising.grid import Array
 from ..denoising.model import Model
-from ..filters.energy import error_and_gradient
-from ..filters.parameters import Parameters
-from ..filters.weighting import Stage
-from .batch import Batch, Database
 from .checkpoint import Journal
 from .executors import as_executor, in_order  # noqa: F401
 from .patches import Patches
 from .progress import Progress
+from ..optim.batch import Batch, Database
+from ..priors.filters.energy import error_and_gradient
+from ..priors.filters.parameters import Parameters
+from ..priors.filters.weighting import Stage
 
 # %% ../../nbs/source/learning/evaluator.ipynb #c7fd4c58
 _all_ = ["as_executor"]

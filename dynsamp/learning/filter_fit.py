@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynsamp.denoising.grid import Array
+from dynsamp.core.arrays import Array
 from dynsamp.filters.model import FilterModel
 from dynsamp.learning.fit import Fit
 from dynsamp.learning.regions import Region

@@ -18,27 +18,27 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.checks import ConvergenceWarning, number, whole_number
+from ..core.threads import thread_count
 from ..data.pairs import Pairs
-from ..denoising.checks import ConvergenceWarning, number, whole_number
-from ..denoising.compilation import thread_count
 from ..denoising.denoiser import RUINED
-from ..denoising.grid import Array
-from ..denoising.names import Noise, fidelities
-from .bfgs import Outcome, Stop, dynamic_bfgs
 from .blur import blur_advice
 from .checkpoint import read_header
 from .evaluator import Evaluator, as_executor
 from .fit import Candidate, Fit, Step
-from .intervals import Estimate, StepRuleWithIntervals, StoppingRule
 from .learn_filters import learn_filters
-from .newton import dynamic_newton
 from .progress import Progress
 from .scores import estimated_gain
 from .selection import CANDIDATES, TIE, TRIAL_GAIN, decibels, kept_aside, trial, winner
 from .setup import Setup
-from .space import Space
 from .start import first_weights
 from .verdicts import disagreement, judged
+from ..optim.bfgs import Outcome, Stop, dynamic_bfgs
+from ..optim.intervals import Estimate, StepRuleWithIntervals, StoppingRule
+from ..optim.newton import dynamic_newton
+from ..optim.space import Space
+from ..priors.fidelity_check import Noise, fidelities
 
 # %% ../../nbs/source/learning/learn.ipynb #00a87eb1
 PRIORS = ("tv", "filters")
@@ -318,7 +318,7 @@ def learn(
     message = fit.message.replace("rtol", f"rtol = {100 * rtol:g}%", 1)
     fit = judged(replace(fit, message=message, caveats=[caveat] if caveat else []), setup)
     if pairs.noisy_only:
-        if not fit.model._removes_ruined and setup.has_ruined_pixels():
+        if not fit.model._removes_ruined and setup.has_outliers():
             warnings.warn(RUINED, stacklevel=2)
         gain = estimated_gain(fit.model, pairs, workers)
         model = replace(fit.model, follow_noise=fit.model.follow_noise and bool(follow_noise))

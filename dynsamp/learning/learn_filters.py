@@ -18,19 +18,19 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
+from dynsamp.core.arrays import Array
 from dynsamp.data.pairs import Pairs
 from dynsamp.denoising.denoiser import FOREIGN_NOISE, RUINED
-from dynsamp.denoising.grid import Array
 from dynsamp.filters.model import FilterModel
-from dynsamp.filters.parameters import Parameters
 from dynsamp.learning.blur import WIDTHS, blur_errors, blurred
-from dynsamp.learning.descent import Round, Run, stopped_improving, take_round
 from dynsamp.learning.evaluator import PatchEvaluator
 from dynsamp.learning.filter_fit import FilterFit, Gain
 from dynsamp.learning.fit import Fit, Step
 from dynsamp.learning.patches import Patches
 from dynsamp.learning.regions import PATCH, PIECE, Region, split
 from dynsamp.learning.setup import Setup
+from dynsamp.optim.descent import Round, Run, stopped_improving, take_round
+from dynsamp.priors.filters.parameters import Parameters
 
 # %% ../../nbs/source/learning/learn_filters.ipynb #a536395e
 WATCHED = 3 * 2**14  # the pixels kept aside that are denoised after every round
@@ -154,7 +154,7 @@ def rival_errors(training: Training, learn_tv: Callable[..., Fit]) -> tuple[dict
 FEW = 1e-3  # of the samples
 
 
-def warn_of_ruined_pixels(regions: list[Region]) -> None:
+def warn_of_outliers(regions: list[Region]) -> None:
     "Warn if a few samples hold most of the squared difference between clean and noisy."
     by_region = [np.ravel(region.pixels[1] - region.pixels[0]) ** 2 for region in regions]
     squares = np.concatenate(by_region)
@@ -164,7 +164,7 @@ def warn_of_ruined_pixels(regions: list[Region]) -> None:
         worst = regions[int(np.argmax([part.max() for part in by_region]))]
         warnings.warn(
             f"{FEW:.1%} of the pixels hold {share:.0%} of the noise's power, and the worst is in {worst.name}. Filters "
-            "smear hot or ruined pixels over their neighbours, whatever the gain in PSNR says: repair them first, or "
+            "smear hot or outliers over their neighbours, whatever the gain in PSNR says: repair them first, or "
             'use total variation with noise="auto" (--noise auto)',
             stacklevel=4,
         )
@@ -211,8 +211,8 @@ def learn_filters(
     "Learn until the data kept aside stop improving, or for `most_rounds`."
     training = Training(setup, seed, bool(follow_noise))
     if not setup.pairs.noisy_only:
-        warn_of_ruined_pixels(training.data.pieces + training.data.aside)
-    elif setup.has_ruined_pixels():
+        warn_of_outliers(training.data.pieces + training.data.aside)
+    elif setup.has_outliers():
         warnings.warn(RUINED, stacklevel=3)
     progress = setup.progress
     with patch_workers(setup) as pool:

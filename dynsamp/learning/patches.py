@@ -13,9 +13,9 @@ from functools import reduce
 import numpy as np
 
 from dynsamp.data.survey import noise_share
-from dynsamp.filters.bank import Bank, cosine_filters, layout_of
-from dynsamp.filters.products import Floats
 from dynsamp.learning.regions import PATCH, Region
+from dynsamp.priors.filters.bank import Bank, cosine_filters, layout_of
+from dynsamp.priors.filters.products import Floats
 
 # %% ../../nbs/source/learning/patches.ipynb #ed841ef4
 # The share of the patches that get each; tuned by cross-validation on the training images of four sets

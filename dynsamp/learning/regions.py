@@ -7,19 +7,20 @@ __all__ = []
 
 # %% ../../nbs/source/learning/regions.ipynb #d492a1b6
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dynsamp.core.image import middle
+from dynsamp.core.missing import filled, holes_of, usable_boxes
 from dynsamp.data.pairs import Pairs
 from dynsamp.data.recorrupted import ALPHA, added_noise, more_noise, probe_generator, recorrupted
 from dynsamp.denoising.denoiser import Denoiser
-from dynsamp.filters.products import Floats
 from dynsamp.learning.risk import estimated_error
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of
-from dynsamp.noise.missing import filled, holes_of, usable_boxes
+from dynsamp.priors.filters.products import Floats
 
 # %% ../../nbs/source/learning/regions.ipynb #5433210b
 # Shapes, by the number of dimensions
@@ -32,11 +33,6 @@ READING = 2**25  # samples, beyond which only FEWEST_PAIRS are read
 POOL = 2**23  # samples that are held
 WHOLE_PAIRS = 20  # from this many on, whole pairs are kept aside
 FEWEST_REGIONS = 4
-
-
-def middle(lengths: Iterable[int], most: Iterable[int]) -> tuple[slice, ...]:
-    "For each axis, the slice that takes its middle, up to the length in `most`."
-    return tuple(slice(max(n - size, 0) // 2, (n + size) // 2) for n, size in zip(lengths, most, strict=True))
 
 
 @dataclass(frozen=True)

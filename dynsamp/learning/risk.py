@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dynsamp.denoising.grid import Array
+from dynsamp.core.arrays import Array
 
 # %% ../../nbs/source/learning/risk.ipynb #436cef1e
 PROBE = 0.2  # the share of z by which the image is moved

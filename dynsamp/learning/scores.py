@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.core.arrays import Array, psnr
+from dynsamp.core.image import middle
+from dynsamp.core.missing import filled, holes_of, usable_boxes
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.data.recorrupted import more_noise, probe_generator
 from dynsamp.denoising.denoiser import Denoiser
-from dynsamp.denoising.grid import Array
 from dynsamp.denoising.model import Model
-from dynsamp.denoising.quality import psnr
 from dynsamp.filters.model import FilterModel
-from dynsamp.learning.regions import PATCH, Region, middle
+from dynsamp.learning.regions import PATCH, Region
 from dynsamp.learning.risk import estimated_error
-from dynsamp.noise.missing import filled, holes_of, usable_boxes
 
 # %% ../../nbs/source/learning/scores.ipynb #85b47879
 @dataclass(frozen=True)

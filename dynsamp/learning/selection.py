@@ -12,11 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..denoising.grid import Array
-from .batch import Batch, Oracle
+from ..core.arrays import Array
 from .fit import Candidate
-from .newton import dynamic_newton
-from .space import Space
+from ..optim.batch import Batch, Oracle
+from ..optim.newton import dynamic_newton
+from ..optim.space import Space
 
 # %% ../../nbs/method/13_choosing_a_model.ipynb #665bd846
 CANDIDATES = (("gaussian",), ("impulse",), ("poisson",), ("huber",), ("gaussian", "impulse"), ("gaussian", "poisson"))

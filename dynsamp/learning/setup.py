@@ -14,22 +14,22 @@ from typing import Any
 
 import numpy as np
 
+from ..core.arrays import Array
+from ..core.image import spatial
 from ..data.items import spread
 from ..data.pairs import Pairs
 from ..data.recorrupted import ALPHA
 from ..data.survey import Survey
-from ..denoising.fidelities import Fidelity
-from ..denoising.grid import Array
 from ..denoising.model import Model, brightness_of
 from .channels import channel_factors, channel_scales
 from .checkpoint import Journal
 from .evaluator import Evaluator
 from .progress import Progress
-from .space import Space
 from .start import typical_space
 from ..noise.measure import noise_of, too_small
-from ..noise.outliers import MANY_RUINED
-from ..noise.sample import spatial
+from ..noise.outliers import MANY_OUTLIERS
+from ..optim.space import Space
+from ..priors.fidelities import Fidelity
 
 # %% ../../nbs/source/learning/setup.ipynb #20bb1749
 def settled(pairs: Pairs, settings: dict[str, Any], survey: Survey | None = None) -> tuple[Model, Array, Array]:
@@ -94,10 +94,10 @@ class Setup:
         self.oracles: list[Evaluator] = []
         self.other_solves = 0
 
-    def has_ruined_pixels(self) -> bool:
+    def has_outliers(self) -> bool:
         "Whether one of a few noisy images has many hot pixels, or salt and pepper."
         images = (self.model.scaled(self.pairs.original(k)) for k in spread(len(self.pairs)))
-        return any(noise_of(pixels).ruined > MANY_RUINED for pixels in images)
+        return any(noise_of(pixels).outliers > MANY_OUTLIERS for pixels in images)
 
     def follow(self, asked: bool | None, prior: str) -> bool | None:
         "Settle `learn`'s `follow_noise`. None is left only where a trial of filters is to decide."
@@ -105,12 +105,12 @@ class Setup:
             raise TypeError(f"follow_noise must be True, False or None, not {asked!r}")
         noisy_only = self.pairs.noisy_only
         if self.model.usual_noise is None:
-            if noisy_only and not self.has_ruined_pixels():
+            if noisy_only and not self.has_outliers():
                 raise ValueError("no noise can be detected in these images, so there is nothing to learn from them")
             if asked and not noisy_only:
                 raise ValueError(
                     "follow_noise needs a noise level, and none can be estimated here: the noisy images are too small, "
-                    "or have no noise but ruined pixels. Leave it out"
+                    "or have no noise but outliers. Leave it out"
                 )
             return False
         # Recorrupted inputs are noisier than the images. Following their level is what corrects for that.

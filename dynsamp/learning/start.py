@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..denoising.checks import number
-from ..denoising.fidelities import Fidelity
-from ..denoising.grid import Array
-from .space import Space
+from ..core.arrays import Array
+from ..core.checks import number
+from ..optim.space import Space
+from ..priors.fidelities import Fidelity
 
 # %% ../../nbs/source/learning/start.ipynb #86a948cd
 PULL = 1.5  # about what the best Gaussian weight gives on the brain slices

@@ -13,18 +13,17 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.core.arrays import Array, Mask, as_masked, present
 from dynsamp.data.alignment import richest
 from dynsamp.data.items import spread
 from dynsamp.data.patched import PATCH
 from dynsamp.data.survey import warn_of
-from dynsamp.denoising.grid import Array
 from dynsamp.learning.evaluator import Evaluator
 from dynsamp.learning.fit import Fit
 from dynsamp.learning.setup import MEASURED, Setup
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of, too_small
-from dynsamp.noise.missing import as_masked, present
-from dynsamp.noise.outliers import FEW_RUINED, Mask
+from dynsamp.noise.outliers import FEW_OUTLIERS
 
 # %% ../../nbs/source/learning/verdicts.ipynb #be40dbd3
 MOST_EXAMINED = 32
@@ -78,7 +77,12 @@ def judged(fit: Fit, setup: Setup) -> Fit:
     ratios, means = [], []
     for part, change, noise in _changes(fit, setup, spread(len(setup.pairs), MEASURED)[:: 1 if faulty else 2]):
         means.append([present(fit.model.unscaled(image)).mean() for image in (part, change)])
-        if noise and noise.level and noise.ruined <= FEW_RUINED and (faulty or (noise.white and not noise.doubtful)):
+        if (
+            noise
+            and noise.level
+            and noise.outliers <= FEW_OUTLIERS
+            and (faulty or (noise.white and not noise.doubtful))
+        ):
             ratios.append(float(np.sqrt(np.mean(present(change) ** 2))) / noise.level)
     if fit.model.darkens:
         before, shift = np.mean(means, axis=0)

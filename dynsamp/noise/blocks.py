@@ -12,7 +12,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dynsamp.noise.outliers import Array, Mask
+from dynsamp.core.arrays import Array, Mask
 
 # %% ../../nbs/source/noise/blocks.ipynb #a67d4026
 SIDE = {2: 8, 3: 6}  # of a block, by the number of dimensions

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dynsamp.core.arrays import Array
 from dynsamp.noise.blocks import FEWEST_SHARE, quiet
-from dynsamp.noise.outliers import Array
 
 # %% ../../nbs/source/noise/curve.ipynb #cab53914
 class Curve(NamedTuple):

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynsamp.core.arrays import Array
 from dynsamp.noise.curve import Curve
-from dynsamp.noise.outliers import FEW_RUINED, Array
+from dynsamp.noise.outliers import FEW_OUTLIERS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +46,7 @@ class NoiseEstimate:
     mixing: Array  # a row for each channel, and a column for each component
     spectra: Array  # for each component, the variance of each cosine coefficient of a block
     joint: bool = False  # whether the curves are of the mean of the channels, rather than of each one
-    ruined: float = 0.0  # the share of the values that are hot pixels, or salt and pepper; `level` leaves them out
+    outliers: float = 0.0  # the share of the values that are hot pixels, or salt and pepper; `level` leaves them out
     doubtful: bool = False  # whether texture may have been taken for noise
     channel_axis: int | None = None
 
@@ -77,7 +78,7 @@ class NoiseEstimate:
         return self._as_given(np.array([curve(plane) for curve, plane in zip(self.curves, pixels, strict=True)]))
 
     def sample(self, image: ArrayLike, seed: int | np.random.Generator | None = None) -> Array:
-        "Fresh noise of this kind for `image`, without ruined pixels. Add it to a clean image to simulate a noisy one."
+        "Fresh noise of this kind for `image`, without outliers. Add it to a clean image to simulate a noisy one."
         shape = self._channels_first(image).shape
         if len(shape) != self.spectra.ndim:
             raise ValueError(f"this noise has {self.spectra.ndim - 1} spatial axes, and the image has {len(shape) - 1}")
@@ -112,9 +113,9 @@ class NoiseEstimate:
         lines = [f"Noise of standard deviation {self.level:.3g}." if self.level else "No detectable noise."]
         if self.level:
             lines += self._details()
-        if self.ruined > FEW_RUINED:
+        if self.outliers > FEW_OUTLIERS:
             lines.append(
-                f"Apart from that, {100 * self.ruined:.2g}% of the values look like hot pixels or salt and pepper."
+                f"Apart from that, {100 * self.outliers:.2g}% of the values look like hot pixels or salt and pepper."
             )
         return "\n".join(lines + [DOUBT] * self.doubtful)
 

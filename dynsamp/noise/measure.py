@@ -13,11 +13,12 @@ from functools import partial
 
 import numpy as np
 
+from dynsamp.core.arrays import Array
+from dynsamp.core.missing import filled, holes_of
 from dynsamp.noise.blocks import FEWEST_SHARE, LOW, Blocks, quiet
 from dynsamp.noise.curve import Curve, fitted_curve
 from dynsamp.noise.estimate import NoiseEstimate
-from dynsamp.noise.missing import filled, holes_of
-from dynsamp.noise.outliers import MANY_RUINED, Array, median_of_three, repaired
+from dynsamp.noise.outliers import MANY_OUTLIERS, median_of_three, repaired
 from dynsamp.noise.spectrum import HIGH, HIGHEST, MIDDLE, Spectrum, blotches, spectrum_of, without_gratings
 
 # %% ../../nbs/source/noise/measure.ipynb #a23c4178
@@ -176,7 +177,7 @@ def measured(pixels: Array) -> NoiseEstimate:
     ruined = ruined[:, ~missing] if 0 < missing.mean() < 1 else ruined
     origin, span = origin + span * darkest, span * contrast
     noise = unless_sparse(fitted_noise(blocks, max(1.0, 1 + origin / span)), blocks) if is_rough(blocks) else None
-    only_ruined = noise is not None and noise.doubtful and noise.level < FAINT and ruined.mean() > MANY_RUINED
+    only_ruined = noise is not None and noise.doubtful and noise.level < FAINT and ruined.mean() > MANY_OUTLIERS
     if noise is None or only_ruined or noise.level < rounding(blocks):
         none = Curve(np.zeros(1), np.zeros(1))
         spectra, sparse = np.ones((channels, *blocks.shape)), noise is not None and noise.level == 0
@@ -184,7 +185,7 @@ def measured(pixels: Array) -> NoiseEstimate:
     curves = tuple(Curve(origin + span * x, span**2 * y) for x, y in noise.curves)
     level, effective = span * noise.level, span * noise.effective_level
     return replace(
-        noise, level=level, effective_level=effective, curves=curves, ruined=float(ruined.mean()), channel_axis=0
+        noise, level=level, effective_level=effective, curves=curves, outliers=float(ruined.mean()), channel_axis=0
     )
 
 # %% ../../nbs/source/noise/measure.ipynb #1df88a09

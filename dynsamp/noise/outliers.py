@@ -6,16 +6,12 @@
 __all__ = []
 
 # %% ../../nbs/source/noise/outliers.ipynb #bae947c3
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
+from dynsamp.core.arrays import Array, Mask
+
 # %% ../../nbs/source/noise/outliers.ipynb #336e09fb
-Array = NDArray[np.floating[Any]]
-Mask = NDArray[np.bool_]
-
-
 def median_of_three(pixels: Array) -> Array:
     "The median of each pixel and its two neighbours, along each spatial axis in turn. The channels come first."
     for axis in range(1, pixels.ndim):
@@ -43,11 +39,11 @@ def at_spikes(pixels: Array) -> Mask:
     return np.isin(pixels, [pixels.min(), *values[spikes[np.argsort(counts[spikes])[-MOST_SPIKES:]]]])
 
 # %% ../../nbs/source/noise/outliers.ipynb #057ef975
-FAR, CONTRAST_SHARE = 6.0, 0.15  # a ruined pixel is this many usual distances, plus this share of the contrast, away
+FAR, CONTRAST_SHARE = 6.0, 0.15  # an outlier is this many usual distances, plus this share of the contrast, away
 ALONE_SHARE = 0.33  # salt and pepper on half of all pixels still has this share with at most one neighbour like it
 GLOW = 0.03  # the most that a hot pixel may seem to raise those beside it, as a share of its own rise
-MANY_RUINED = 0.003  # the share of ruined values from which they matter more than any other noise
-FEW_RUINED = 1e-4  # and that from which they are worth a mention
+MANY_OUTLIERS = 0.003  # the share of outliers from which they matter more than any other noise
+FEW_OUTLIERS = 1e-4  # and that from which they are worth a mention
 OFFSETS = np.array([(row, column) for row in range(-2, 3) for column in range(-2, 3)])
 
 
@@ -68,7 +64,7 @@ def least_distance(pixels: Array) -> float:
 
 
 def repaired(pixels: Array) -> tuple[Array, Mask]:
-    "The image with each ruined pixel replaced by the median around it, and where those are."
+    "The image with each outlier replaced by the median around it, and where those are."
     median = median_of_three(median_of_three(pixels))
     contrast = np.ptp(np.quantile(thinned(median), [0.005, 0.995], axis=1), axis=0)
     distance, spiked = np.abs(pixels - median), at_spikes(pixels)
@@ -84,6 +80,6 @@ def repaired(pixels: Array) -> tuple[Array, Mask]:
     at_spike, ruined = spiked[suspect], np.zeros_like(suspect)
     scattered = np.sum(alone & at_spike) >= ALONE_SHARE * at_spike.sum()
     ruined[suspect] = alone & (glow < GLOW * np.abs(rise[:, 0]) + 3 * usual) & (scattered | ~at_spike)
-    if scattered and at_spike.sum() > MANY_RUINED * pixels.size:
+    if scattered and at_spike.sum() > MANY_OUTLIERS * pixels.size:
         ruined |= spiked & (distance > 0)
     return np.where(ruined, median, pixels), ruined

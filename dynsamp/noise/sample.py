@@ -12,24 +12,8 @@ from itertools import islice, product
 
 import numpy as np
 
-from dynsamp.noise.missing import as_nan, present
-from dynsamp.noise.outliers import Array
-
-# %% ../../nbs/source/noise/sample.ipynb #32c76f99
-Box = tuple[slice, ...]  # a slice for each spatial axis
-
-
-def spatial(shape: Sequence[int], channel_axis: int | None) -> tuple[int, ...]:
-    "`shape` without its channels."
-    return tuple(n for axis, n in enumerate(shape) if channel_axis is None or axis != channel_axis % len(shape))
-
-
-def with_channels(box: Box, channel_axis: int | None) -> Box:
-    "The index that takes a box, with all its channels."
-    if channel_axis is None:
-        return box
-    place = channel_axis % (len(box) + 1)
-    return (*box[:place], slice(None), *box[place:])
+from dynsamp.core.arrays import Array, Box, as_nan, present
+from dynsamp.core.image import spatial, with_channels
 
 # %% ../../nbs/source/noise/sample.ipynb #ff17b13c
 LARGE, SAMPLE = 3_000_000, 2**20  # values in an image that is sampled, and in its sample

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynsamp.core.arrays import Array, Mask
 from dynsamp.noise.blocks import LOW, Blocks
-from dynsamp.noise.outliers import Array, Mask
 
 # %% ../../nbs/source/noise/spectrum.ipynb #a693f669
 MIDDLE, HIGH, HIGHEST, CORNER = 0.46, 0.69, 0.8, 0.94  # frequencies, as for `LOW`

@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy.integrate import cumulative_trapezoid
 
-from dynsamp.filters.bank import COUNTS, FILTERS, WINDOW, layout_of
-from dynsamp.filters.energy import minimise
 from dynsamp.filters.model import NOISE_SHARE, FilterModel
-from dynsamp.filters.products import Floats
 from dynsamp.learning.filter_fit import FilterFit
 from dynsamp.learning.scores import patch
+from dynsamp.priors.filters.bank import COUNTS, FILTERS, WINDOW, layout_of
+from dynsamp.priors.filters.energy import minimise
+from dynsamp.priors.filters.products import Floats
 from dynsamp.show.style import COLOURS, GREY, Picture, draw_image
 
 # %% ../../nbs/source/show/filters.ipynb #3ec131e4

@@ -10,10 +10,10 @@ from html import escape
 
 import numpy as np
 
+from ..core.arrays import present
 from ..learning.fit import Fit
 from ..learning.scores import Score
 from ..learning.validation import Validation
-from ..noise.missing import present
 from .frames import part_html, table
 from .history import plot_history
 from .style import Picture, image_row, with_removed

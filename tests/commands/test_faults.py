@@ -27,8 +27,8 @@ from numba.core.caching import IndexDataCacheFile
 from PIL import Image
 
 import dynsamp as ds
-from dynsamp.denoising import sweeps
-from dynsamp.denoising.compilation import compiled
+from dynsamp.core.compilation import compiled
+from dynsamp.priors.tv import sweeps
 
 
 @pytest.fixture

@@ -24,10 +24,10 @@ from PIL import Image
 
 import dynsamp as ds
 from dynsamp.commands import pieces
-from dynsamp.denoising.grid import Grid
 from dynsamp.files.reading import open_image
 from dynsamp.filters import model as filter_model
 from dynsamp.filters.model import FilterModel
+from dynsamp.priors.tv.grid import Grid
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def small_limits(monkeypatch):
             monkeypatch.setattr(kind, "most_samples", samples)
         monkeypatch.setattr(pieces, "IN_MEMORY", 20_000)
         monkeypatch.setattr(pieces, "PIECE", 5000)
-        monkeypatch.setattr("dynsamp.files.tiff_pages.SLAB", 100)
+        monkeypatch.setattr("dynsamp.files.formats.tiff_pages.SLAB", 100)
 
     return lower
 
@@ -297,7 +297,7 @@ def test_the_pieces_outlast_a_disk_that_fills_at_the_end(run, small_limits, monk
     np.save("a.npy", scene((8, 70, 80))[1])
     tv(2)
     with monkeypatch.context() as patch:
-        patch.setattr("dynsamp.files.arrays.write_npy", full)
+        patch.setattr("dynsamp.files.formats.arrays.write_npy", full)
         status, _, errors = run("denoise m.json a.npy -o out")
     assert status == 1 and "run the same command" in errors
     monkeypatch.setattr(ds.Model, "denoise", lambda *_, **__: pytest.fail("a piece was solved again"))

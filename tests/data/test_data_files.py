@@ -12,7 +12,7 @@ from pydicom.uid import RTPlanStorage
 
 from dynsamp.data import files
 from dynsamp.data.pairs import Pairs
-from dynsamp.files.nifti import Nifti
+from dynsamp.files.formats.nifti import Nifti
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ import pytest
 import dynsamp as ds
 from dynsamp.benchmark.baselines import relative_error
 from dynsamp.denoising import model as model_module
-from dynsamp.denoising import sweeps
-from dynsamp.denoising.solver import solve, warm_start
-from dynsamp.denoising.ssn import energy, semismooth_newton
+from dynsamp.priors.tv import sweeps
+from dynsamp.priors.tv.solver import solve, warm_start
+from dynsamp.priors.tv.ssn import energy, semismooth_newton
 
 SHAPES = [(1, 1), (1, 17), (23, 1), (2, 2), (5, 9), (16, 16), (31, 20)]
 NAMES = [("gaussian",), ("impulse",), ("gaussian", "impulse"), ("poisson",), ("huber",), ("gaussian", "poisson")]
@@ -111,7 +111,7 @@ def test_an_unconverged_solve_warns(monkeypatch):
 
 INSPECT = r"""
 import json, re, numpy as np, dynsamp as ds
-from dynsamp.denoising import kernels
+from dynsamp.priors.tv import kernels
 image = np.random.default_rng(0).random((8, 8, 3))
 ds.Model({"gaussian": 100, "impulse": 5}).derivatives(image[..., 1], image[..., 0], 1e-2, True)
 ds.Model({"gaussian": 100}).denoise(image, 1e-2, channel_axis=-1)

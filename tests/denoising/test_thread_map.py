@@ -5,7 +5,7 @@ from threading import Barrier, current_thread, main_thread
 
 import pytest
 
-from dynsamp.denoising.compilation import thread_map
+from dynsamp.core.threads import thread_map
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])

@@ -14,10 +14,10 @@ import pytest
 
 import dynsamp as ds
 from dynsamp.filters import model as model_module
-from dynsamp.filters.bank import COUNTS, FILTERS, WINDOW, layout_of
-from dynsamp.filters.energy import error_and_gradient, minimise
 from dynsamp.filters.model import FilterModel
-from dynsamp.filters.parameters import Parameters
+from dynsamp.priors.filters.bank import COUNTS, FILTERS, WINDOW, layout_of
+from dynsamp.priors.filters.energy import error_and_gradient, minimise
+from dynsamp.priors.filters.parameters import Parameters
 
 SHAPES = [(1, 9, 11), (3, 5, 6), (1, 3, 35), (1, 1, 1), (1, 1, 7), (2, 3, 4, 5)]
 

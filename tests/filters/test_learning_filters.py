@@ -9,12 +9,12 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import dynsamp as ds
-from dynsamp.learning.descent import stopped_improving
 from dynsamp.learning.filter_fit import Gain
-from dynsamp.learning.learn_filters import warn_of_ruined_pixels
+from dynsamp.learning.learn_filters import warn_of_outliers
 from dynsamp.learning.patches import Patches
 from dynsamp.learning.regions import Region, split
 from dynsamp.learning.validation import validate
+from dynsamp.optim.descent import stopped_improving
 
 SLICES = ds.brain_slices(100)
 SMALL = SLICES[::20, 40:100, 40:100]
@@ -152,7 +152,7 @@ def test_hot_pixels_draw_a_warning_that_names_their_pair():
 def test_photon_noise_is_not_taken_for_hot_pixels(photons):
     noisy = np.random.default_rng(0).poisson(photons * SLICES[50]) / photons
     with warnings.catch_warnings(action="error"):
-        warn_of_ruined_pixels([Region("slice", np.stack([SLICES[50], noisy])[:, None])])
+        warn_of_outliers([Region("slice", np.stack([SLICES[50], noisy])[:, None])])
 
 
 def test_the_stopping_rule():

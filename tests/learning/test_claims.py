@@ -6,11 +6,11 @@ from scipy import stats
 from skimage import data
 
 import dynsamp as ds
-from dynsamp.learning.intervals import joint_factor
-from dynsamp.learning.newton import dynamic_newton
-from dynsamp.learning.quadratic import QuadraticOracle
-from dynsamp.learning.space import Space
 from dynsamp.learning.validation import validate
+from dynsamp.optim.intervals import joint_factor
+from dynsamp.optim.newton import dynamic_newton
+from dynsamp.optim.quadratic import QuadraticOracle
+from dynsamp.optim.space import Space
 
 CLEAN = ds.brain_slices(5)[:, 40:104, 40:104]
 

@@ -101,7 +101,7 @@ def test_the_noise_estimate_leaves_them_out(share):
     image, missing = rng.normal(100, 3, (128, 128)), rng.random((128, 128)) < share
     missing[:, :40] = True
     noise = ds.estimate_noise(padded(image, rng.normal(0, 500, image.shape), missing))
-    assert noise.level == pytest.approx(3, rel=0.1) and noise.ruined == 0
+    assert noise.level == pytest.approx(3, rel=0.1) and noise.outliers == 0
 
 
 def test_a_value_missing_in_one_channel_leaves_the_others_denoised():

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import dynsamp as ds
+from dynsamp.core.derivatives import Derivatives
 from dynsamp.denoising import model as model_module
-from dynsamp.denoising.adjoint import Derivatives
-from dynsamp.denoising.sweeps import Iteration
-from dynsamp.learning.batch import Database
-from dynsamp.learning.bfgs import StepRule, Stop, dynamic_bfgs
-from dynsamp.learning.intervals import StepRuleWithIntervals, StoppingRule
 from dynsamp.learning.learn import METHODS
-from dynsamp.learning.quadratic import QuadraticOracle
-from dynsamp.learning.quasi_newton import Scales
-from dynsamp.learning.space import Space
+from dynsamp.optim.batch import Database
+from dynsamp.optim.bfgs import StepRule, Stop, dynamic_bfgs
+from dynsamp.optim.intervals import StepRuleWithIntervals, StoppingRule
+from dynsamp.optim.quadratic import QuadraticOracle
+from dynsamp.optim.quasi_newton import Scales
+from dynsamp.optim.space import Space
+from dynsamp.priors.tv.sweeps import Iteration
 
 CLEAN = ds.brain_slices(10)[:, 40:72, 40:72]
 PAIRS = ds.Pairs(CLEAN, ds.add_noise(CLEAN, gaussian=0.05, seed=0))

@@ -57,11 +57,11 @@ def drawn(kind):
 @pytest.mark.parametrize("kind", ["lines", "print", "white on black"])
 def test_strokes_are_neither_noise_nor_salt_and_pepper(kind):
     clean, noise = ds.estimate_noise(drawn(kind)), ds.estimate_noise(drawn(kind) + 4 * white(drawn(kind).shape))
-    assert clean.level < 1 and clean.ruined < 0.001
-    assert noise.level == pytest.approx(4, rel=0.35) and noise.ruined < 0.001
+    assert clean.level < 1 and clean.outliers < 0.001
+    assert noise.level == pytest.approx(4, rel=0.35) and noise.outliers < 0.001
 
 
-def test_stars_lone_photons_and_clipping_are_not_ruined_pixels():
+def test_stars_lone_photons_and_clipping_are_not_outliers():
     rng = np.random.default_rng(0)
     stars = gaussian_filter(3000.0 * (rng.random((128, 128)) < 0.005), 0.5) + 100
     for image in (
@@ -69,7 +69,7 @@ def test_stars_lone_photons_and_clipping_are_not_ruined_pixels():
         rng.poisson(0.1 * CAMERA),
         np.clip(2 * CAMERA - 0.3 + 0.06 * white((256, 256)), 0, 1),
     ):
-        assert ds.estimate_noise(image).ruined < 3e-4
+        assert ds.estimate_noise(image).outliers < 3e-4
 
 
 def test_a_doubtful_estimate_says_so():
@@ -82,7 +82,7 @@ def test_photon_noise_with_read_noise(photons):
     noise = ds.estimate_noise(ds.add_noise(CAMERA, poisson=photons, gaussian=read, seed=0))
     brightness = np.array([0.2, 0.5, 0.8])
     assert np.sqrt(noise.variance(brightness)) == pytest.approx(np.sqrt(brightness / photons + read**2), rel=0.1)
-    assert not noise.ruined > 1e-3
+    assert not noise.outliers > 1e-3
 
 
 @pytest.mark.parametrize("widths", [(0.7, 0.7), (0, 0.8)])

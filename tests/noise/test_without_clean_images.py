@@ -128,7 +128,7 @@ ONE_STEP = {
     "white": (CLEAN[4], NOISY[4], "filters", 6),
     "colour": (*CASES["colour"][:2], "filters", 7),
     "volume": (*CASES["volume"][:2], "filters", 6),
-    "hot pixels": (CLEAN[4], HOT, "ruined pixels. Learned filters", 15),
+    "hot pixels": (CLEAN[4], HOT, "outliers. Learned filters", 15),
     "pure noise": (0 * CLEAN[4], NOISY[4] - CLEAN[4], "filters", 13),
     "small": (CLEAN[4, :60, :60], NOISY[4, :60, :60], "gaussian fidelity", 4),
     "salt and pepper": (CLEAN[4], ds.add_noise(CLEAN[4], salt_and_pepper=0.1, seed=0), "impulse fidelity", 17),
