@@ -5,21 +5,51 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/core/compilation.ipynb #3814ed4a
+# %% ../../nbs/source/core/compilation.ipynb #be6c6be9
 import math
+import os
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding  # type: ignore[import-untyped]
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numpy.typing import NDArray
 
-# %% ../../nbs/source/core/compilation.ipynb #239a1485
+# %% ../../nbs/source/core/compilation.ipynb #f177ccc0
+def has_avx512() -> bool:
+    "Whether the processor that numba compiles for has 512-bit registers."
+    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    try:
+        return "+avx512f" in (llvmlite.binding.get_host_cpu_features().flatten() if features is None else features)
+    except RuntimeError:  # LLVM cannot ask every processor
+        return False
+
+
+@cache
+def vector_width() -> int:
+    "The number of floats in a vector. It is chosen once, so that all the kernels of a process agree."
+    setting = os.environ.get("DYNSAMP_LANES") or ("32" if has_avx512() else "16")
+    if setting not in ("16", "32"):
+        raise ValueError(f"the environment variable DYNSAMP_LANES must be 16 or 32, not {setting!r}: set or unset it")
+    return int(setting)
+
+# %% ../../nbs/source/core/compilation.ipynb #5aae892a
+class FilesByWidth(CompileResultCacheImpl):
+    "numba's names for the files of its cache, with the vector width added."
+
+    def get_filename_base(self, *parts: Any) -> str:
+        return f"{super().get_filename_base(*parts)}.lanes{vector_width()}"  # type: ignore[no-untyped-call]
+
+# %% ../../nbs/source/core/compilation.ipynb #c9e936b2
 class ForgivingCache(FunctionCache):
     "numba's cache, whose failures cost time and nothing else."
+
+    _impl_class = FilesByWidth
 
     def load_overload(self, *key: Any) -> Any:
         try:

@@ -129,10 +129,11 @@ def test_any_parameters_give_a_strongly_convex_energy_and_a_true_bound(seed):
     assert solved.error <= tol
 
 
-@pytest.mark.parametrize("shape", [(1, 150, 201), (3, 40, 300), (1, 40, 30, 33), (1, 3, 9000)])
+@pytest.mark.parametrize("shape", [(1, 150, 201), (3, 90, 300), (1, 40, 30, 33), (1, 50, 4100), (1, 3, 9000)])
 def test_chunks_and_threads_do_not_change_the_result(shape):
     model, image = random_model(shape), 0.1 * np.random.default_rng(0).normal(size=shape).cumsum(axis=1)
-    assert len(layout_of(shape).bands) > 1 or shape[1] == 3
+    # With three bands, two run at once. A window reaches across all of three rows, so they have chunks but one band.
+    assert len(layout_of(shape).chunks if shape[1] == 3 else layout_of(shape).bands) >= 3
     one = model.denoise(image, workers=1)
     assert np.array_equal(one, model.denoise(image, workers=3))
     results = []
@@ -180,10 +181,39 @@ def test_a_processor_without_wide_registers_gives_the_same(tmp_path):
     np.save(tmp_path / "x.npy", image)
     program = "import dynsamp as ds, numpy as np; assert ds.filters.vectors.LANES == 16\n"
     program += "np.save('y.npy', ds.Model.load('m.json').denoise(np.load('x.npy'), 1e-3))"
-    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
+    generic = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+        "DYNSAMP_LANES": "",
+    }
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=os.environ | generic, check=True)
     exact = model.denoise(image, 1e-9)
     assert np.linalg.norm(np.load(tmp_path / "y.npy") - exact) <= 1e-3 * np.linalg.norm(exact)
+
+
+AT_ONE_WIDTH = """
+import numpy as np
+from dynsamp.priors.filters.borders import average
+from dynsamp.priors.filters.vectors import LANES
+out = np.zeros(64)
+average(np.ones(64), 0, 0, 0, 1, out, 0)  # writes one vector
+print(LANES, int(out.sum()), len(average.stats.cache_hits))
+"""
+
+
+def run_at_width(lanes, cache):
+    environment = os.environ | {"DYNSAMP_LANES": lanes, "NUMBA_CACHE_DIR": str(cache)}
+    return subprocess.run([sys.executable, "-c", AT_ONE_WIDTH], env=environment, capture_output=True, text=True)
+
+
+def test_the_cache_never_serves_code_of_the_other_width(tmp_path):
+    printed = [run_at_width(lanes, tmp_path).stdout.strip() for lanes in ("16", "32", "16", "32")]
+    assert printed == ["16 16 0", "32 32 0", "16 16 1", "32 32 1"]
+
+
+def test_an_unknown_width_is_refused(tmp_path):
+    assert "DYNSAMP_LANES must be 16 or 32, not 'wide'" in run_at_width("wide", tmp_path).stderr
 
 
 def test_a_model_survives_its_file(tmp_path):

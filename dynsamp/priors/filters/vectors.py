@@ -5,28 +5,21 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/filters/vectors.ipynb #ad39b025
+# %% ../../../nbs/source/priors/filters/vectors.ipynb #333bc24f
 from collections.abc import Callable
 from typing import Any
 
-import llvmlite.binding  # type: ignore[import-untyped]
 import numba
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped]
 from numba.core import types
 from numba.extending import models, register_model
 
-# %% ../../../nbs/source/priors/filters/vectors.ipynb #40e752c6
-def _has_wide_registers() -> bool:
-    features = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    try:
-        return "+avx512f" in (llvmlite.binding.get_host_cpu_features().flatten() if features is None else features)
-    except RuntimeError:  # LLVM cannot ask every processor
-        return False
+from dynsamp.core.compilation import vector_width
 
+# %% ../../../nbs/source/priors/filters/vectors.ipynb #2486c93d
+LANES = vector_width()
 
-LANES = 32 if _has_wide_registers() else 16
-
-# %% ../../../nbs/source/priors/filters/vectors.ipynb #48b5fcbe
+# %% ../../../nbs/source/priors/filters/vectors.ipynb #68f09d92
 class Vector(types.Type):
     "numba's type for `LANES` floats of one precision."
 
@@ -40,15 +33,15 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, vector.llvm)  # type: ignore[no-untyped-call]
 
-
+# %% ../../../nbs/source/priors/filters/vectors.ipynb #749194b1
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), Vector(kind.dtype).llvm.as_pointer())
 
-# %% ../../../nbs/source/priors/filters/vectors.ipynb #011f6efc
+
 intrinsic: Callable[..., Callable[..., Any]] = numba.extending.intrinsic  # its callers do not pass `typing`
 
-
+# %% ../../../nbs/source/priors/filters/vectors.ipynb #67464a4b
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     "The values of `array` from the flat position `index` on."
@@ -68,7 +61,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
     return types.none(array, types.intp, Vector(array.dtype)), emit
 
-
+# %% ../../../nbs/source/priors/filters/vectors.ipynb #65949045
 @intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     "Ask for the cache line at this flat position ahead of time. It may lie past the end of `array`."
@@ -82,7 +75,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     return types.none(array, types.intp), emit
 
-
+# %% ../../../nbs/source/priors/filters/vectors.ipynb #16aa3d55
 @intrinsic
 def splat(typing: Any, value: Any) -> Any:
     "One number in every lane."
@@ -103,7 +96,7 @@ def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
     return a(a, a, a), emit
 
-
+# %% ../../../nbs/source/priors/filters/vectors.ipynb #1d389c7d
 @intrinsic
 def total(typing: Any, vector: Any) -> Any:
     "The sum of the lanes."
