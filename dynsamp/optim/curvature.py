@@ -15,18 +15,15 @@ from dynsamp.core.arrays import Array
 from dynsamp.optim.batch import Batch, Oracle
 from dynsamp.optim.space import Space
 
-# %% ../../nbs/source/optim/curvature.ipynb #d45fadf7
-# Round numbers. The coverage benchmark tests them together with those of chapters 8 and 9.
-PROBE_STEP = 0.1  # by which each parameter is raised, in the logarithm
-PROBE_REACH = 0.25  # how far from its weights a measurement is used, in the logarithm
-LARGEST_CORRECTION = 4  # the factor by which a measurement may change the curvature
-
-# %% ../../nbs/source/optim/curvature.ipynb #105af5eb
+# %% ../../nbs/source/optim/curvature.ipynb #fa2917da
 def gauss_newton(batch: Batch, scale: Array) -> Array:
     "The sample's Gauss–Newton Hessian, raised a little so that a flat direction gives a finite step."
     hessian: Array = batch.hessians.mean(axis=0) * np.outer(scale, scale)
     ridge = 1e-7 * batch.loss + 1e-12 * float(np.trace(hessian)) + 1e-300
     return hessian + ridge * np.eye(len(scale))
+
+# %% ../../nbs/source/optim/curvature.ipynb #0593ec93
+LARGEST_CORRECTION = 4
 
 
 def corrected(hessian: Array, missing: Array) -> Array:
@@ -36,10 +33,14 @@ def corrected(hessian: Array, missing: Array) -> Array:
     result: Array = (root @ axes * np.clip(ratios, 1 / LARGEST_CORRECTION, LARGEST_CORRECTION)) @ (root @ axes).T
     return result
 
-# %% ../../nbs/source/optim/curvature.ipynb #4a810cd4
+# %% ../../nbs/source/optim/curvature.ipynb #a85ee1df
 def probe_size(sample: Sequence[int]) -> int:
     "How many pairs the measurement uses: a fifth of the sample, and at least four."
     return min(len(sample), max(4, len(sample) // 5))
+
+# %% ../../nbs/source/optim/curvature.ipynb #89aa120a
+PROBE_STEP = 0.1  # by which each parameter is raised, in the logarithm
+PROBE_REACH = 0.25  # how far from its weights a measurement is used, in the logarithm
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/method/09_dynamic_newton.ipynb #c3684d05
+# %% ../../nbs/method/09_dynamic_newton.ipynb #4690631c
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,22 +16,8 @@ from dynsamp.optim.batch import Oracle
 from dynsamp.optim.bfgs import Iterate, Outcome, Stop
 from dynsamp.optim.curvature import Curvature, gauss_newton
 from dynsamp.optim.intervals import FLAT_SAMPLE, Estimate, estimate, is_flat, margin, step_error
+from dynsamp.optim.safeguards import cross_checked, is_descent, lower_minimum
 from dynsamp.optim.space import Space
-
-# %% ../../nbs/method/09_dynamic_newton.ipynb #08a41a60
-FEWEST = 8  # no run ends on fewer pairs, unless that is all there are
-
-# %% ../../nbs/method/09_dynamic_newton.ipynb #8fc26d47
-GROWTH = 4  # the sample grows at most by this factor at a time
-AIM = 0.95  # it aims at this share of the width allowed, so as not to fall just short
-SAMPLING_SHARE = 0.6  # at least this share of rtol is allowed for the sampling error
-LONG_STEP = 0.3  # a Newton step of this relative length is taken whatever the sampling error
-LEAST_GAIN = 1e-5  # on a flat loss, a step must remove this share of it
-TRIALS = 5  # of ever shorter steps
-TINY_STEP = 0.02  # below this relative length, the slopes at its ends judge a step better than the loss does
-LOSS_NOISE = 1e-3  # the share of the loss that the solver's error may account for
-SMALLER_WEIGHTS = (0.97, 0.94, 0.91, 0.88)  # where to look for a lower minimum; set on slices with salt and pepper
-DISAGREEMENT_FACTOR = 3  # see `cross_checked`; set on the mixed noise of the paper's Table 2
 
 # %% ../../nbs/method/09_dynamic_newton.ipynb #28ea6205
 def grown(sample: Sequence[int], size: int, population: int, rng: np.random.Generator) -> list[int]:
@@ -40,7 +26,13 @@ def grown(sample: Sequence[int], size: int, population: int, rng: np.random.Gene
     fresh = [k for k in rng.choice(population, size, replace=False).tolist() if k not in members]
     return [*sample, *fresh[: size - len(sample)]]
 
-# %% ../../nbs/method/09_dynamic_newton.ipynb #ee292244
+# %% ../../nbs/method/09_dynamic_newton.ipynb #b4abe707
+FEWEST = 8  # unless that is more than there are
+GROWTH = 4
+SAMPLING_SHARE = 0.6  # of rtol is left for sampling in any case, since moving will shrink the other errors
+AIM = 0.95  # we aim at this share of the width allowed, so as not to fall just short
+
+
 def next_size(found: Estimate, size: int, population: int, rtol: float) -> int:
     "The sample size at which the interval should be within `rtol`."
     other_errors = found.accuracy - found.sampling
@@ -52,7 +44,11 @@ def next_size(found: Estimate, size: int, population: int, rtol: float) -> int:
             return n
     return most
 
-# %% ../../nbs/method/09_dynamic_newton.ipynb #7c0d41a4
+# %% ../../nbs/method/09_dynamic_newton.ipynb #892d7730
+LONG_STEP = 0.3  # a step of this relative length is taken whatever the sampling error, while pairs are few and cheap
+LEAST_GAIN = 1e-5  # on a flat loss a step must remove this share of it, or the weights would wander
+
+
 def worth_moving(found: Estimate, rtol: float) -> bool:
     "Whether the Newton step is too long to extrapolate, and long beside the sampling error."
     allowed = rtol / 3 if found.sampling > rtol / 10 else rtol / 10
@@ -61,7 +57,10 @@ def worth_moving(found: Estimate, rtol: float) -> bool:
     useful = found.gain > (LEAST_GAIN if is_flat(found) else 0)
     return too_long and significant and useful
 
-# %% ../../nbs/method/09_dynamic_newton.ipynb #e4b460ef
+# %% ../../nbs/method/09_dynamic_newton.ipynb #590e5e1e
+TRIALS = 5
+
+
 def trust_region_step(
     oracle: Oracle, sample: Sequence[int], weights: Array, hessian: Array, space: Space
 ) -> Array | None:
@@ -73,13 +72,12 @@ def trust_region_step(
         there = oracle(sample, trial, hessians=True)
         step = space.log_step(weights, trial)
         slopes = here.gradient * space.scale(weights) @ step, there.gradient * space.scale(trial) @ step
-        too_short_to_tell = np.abs(step).max() < TINY_STEP and there.loss < (1 + LOSS_NOISE) * here.loss
-        if there.loss < here.loss or (too_short_to_tell and sum(slopes) < 0):
+        if is_descent(here.loss, there.loss, step, slopes):
             return trial
         factor = np.exp(np.abs(step).max() / 3)  # a third of this step
     return None
 
-# %% ../../nbs/method/09_dynamic_newton.ipynb #aa759c52
+# %% ../../nbs/method/09_dynamic_newton.ipynb #992d4ea2
 def with_last_step_tried(
     found: Estimate, oracle: Oracle, sample: Sequence[int], weights: Array, hessian: Array, space: Space
 ) -> Estimate:
@@ -88,32 +86,6 @@ def with_last_step_tried(
         return found
     better = trust_region_step(oracle, sample, weights, hessian, space)
     return replace(found, weights=weights if better is None else better)
-
-
-def lower_minimum(oracle: Oracle, sample: Sequence[int], weights: Array, space: Space) -> Array | None:
-    "Somewhat smaller weights at which a rippled loss is significantly lower, if there are any."
-    if not space.ripple(weights):
-        return None
-    trials = [np.where(space.is_weight, share * weights, weights) for share in SMALLER_WEIGHTS]
-    batches = [oracle(sample, trial) for trial in trials]
-    best = int(np.argmin([batch.loss for batch in batches]))
-    gains = oracle(sample, weights, hessians=True).losses - batches[best].losses
-    by_chance = margin(len(sample), oracle.population) * gains.std() + LOSS_NOISE * batches[best].loss
-    return trials[best] if gains.mean() > by_chance else None
-
-# %% ../../nbs/method/09_dynamic_newton.ipynb #13822c56
-def cross_checked(found: Estimate, plain: Estimate, space: Space) -> Estimate:
-    "`found`, with its intervals, step and error raised by how far the Gauss–Newton estimate `plain` lies from it."
-    if len(found.weights) == 1:
-        return found
-    disagreement = space.distance(found.weights - plain.weights, found.weights)
-    return replace(
-        found,
-        low=np.minimum(found.low, plain.low),
-        high=np.maximum(found.high, plain.high),
-        step=found.step + DISAGREEMENT_FACTOR * disagreement,
-        accuracy=found.accuracy + disagreement,
-    )
 
 # %% ../../nbs/method/09_dynamic_newton.ipynb #4596c41f
 def dynamic_newton(
