@@ -17,7 +17,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 # pip compiles nothing here, to install faster, so each of the many kernels needs Python to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-lab test-minimum lint export check notebooks docs lab results benchmark
+.PHONY: help demo test test-widths test-quarto test-lab test-minimum lint export check notebooks docs lab results benchmark
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-12s %s\n", $$1, $$2}' Makefile
@@ -38,6 +38,16 @@ demo: $(DEMO_VENV)/bin/dynsamp ## Learn both priors from brain slices
 # The two workers fill two cores. BLAS's threads would spin beside them, and double the time of a Newton solve.
 test: $(DEV) ## Run the tests, the notebooks and the site's browser tests
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist worksteal -m 'not lab' -ra $(ARGS)
+
+test-widths: $(DEV) ## Run the filters' tests at both vector widths, whichever this processor prefers
+	for lanes in 16 32; do \
+		DYNSAMP_LANES=$$lanes OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests/filters/test_filter_energy.py \
+			tests/commands/test_large_files.py -k 'double_precision or filters' -ra $(ARGS) || exit; \
+	done
+
+test-quarto: $(DEV) ## Build the site with Quarto, which must be on PATH, and run its browser tests
+	@command -v quarto >/dev/null || { echo "quarto is not on PATH: .ci/run shows how to install it." >&2; exit 1; }
+	SITE_RENDERER=quarto $(BIN)/python -m pytest tests/site/test_site_pages.py -ra $(ARGS)
 
 test-lab: $(DEV) ## Move the controls of the paper's pages in a real JupyterLab
 	$(BIN)/python -m pytest tests/site -m lab -ra $(ARGS)

@@ -22,7 +22,7 @@ jobs:
           cache: pip
       - uses: quarto-dev/quarto-actions/setup@v2
         with:
-          version: 1.7.34
+          version: 1.9.38  # the one that .ci/run tests
       - run: make check docs
       - uses: actions/upload-pages-artifact@v3
         with:

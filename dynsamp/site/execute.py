@@ -18,7 +18,7 @@ from nbclient import NotebookClient
 from nbdev.clean import clean_nb  # type: ignore[import-untyped]
 from nbformat import NotebookNode, reads, writes
 
-# %% ../../nbs/source/site/execute.ipynb #0f0ef361
+# %% ../../nbs/source/site/execute.ipynb #fb46d0ba
 def executed(path: Path, *, static: bool = False, timeout: int | None = None) -> NotebookNode:
     "The notebook at `path` with fresh outputs. A cell that fails, or runs past `timeout` seconds, raises."
     notebook: NotebookNode = reads(path.read_text(encoding="utf-8"), as_version=4)  # type: ignore[no-untyped-call]
@@ -34,7 +34,7 @@ def executed(path: Path, *, static: bool = False, timeout: int | None = None) ->
     notebook.metadata = {"kernelspec": {"display_name": "Python 3", "language": "python", "name": "python3"}}
     return notebook
 
-
+# %% ../../nbs/source/site/execute.ipynb #91896073
 def store_outputs(paths: Sequence[str | Path]) -> None:
     "Run each notebook and save it with the outputs that the site shows, as `nbdev_clean` would leave it."
     for path in map(Path, paths):

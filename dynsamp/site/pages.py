@@ -14,13 +14,13 @@ from typing import Any
 from execnb.nbio import mk_cell, read_nb  # type: ignore[import-untyped]
 from nbdev import frontmatter, process, processors  # type: ignore[import-untyped]
 
-# %% ../../nbs/source/site/pages.ipynb #cba81c5e
+# %% ../../nbs/source/site/pages.ipynb #a20b5f77
 def page_name(notebook: str) -> str:
     "The path of a notebook without the number in front of its name."
     name = re.sub(r"(^|/)\d+[a-z]*_(?=[^/]*$)", r"\1", notebook)
     return name.replace("readme.ipynb", "readme_file.ipynb")  # a renderer passes over a file called readme
 
-
+# %% ../../nbs/source/site/pages.ipynb #adb8226f
 def relink(markdown: str, target: Callable[[str], str]) -> str:
     "Markdown whose relative links, outside code, point to `target(path)`. Anchors are kept."
     pattern = r"(?s)(`+).*?\1|\]\((?![a-z]+:|/)([^)\s#]+)(?=[^)\s]*\))"
@@ -51,7 +51,7 @@ def _publish(cell: Any) -> None:
             elif markdown := "".join(output.get("data", {}).get("text/markdown", "")):
                 output["data"] = {"text/markdown": [_site_links(markdown)]}
 
-# %% ../../nbs/source/site/pages.ipynb #e10c7c5e
+# %% ../../nbs/source/site/pages.ipynb #b17d171e
 def _split_title(notebook: Any) -> None:
     "Give the title and summary a cell to themselves, since nbdev discards the rest of that cell."
     first = notebook.cells[0]
@@ -60,14 +60,26 @@ def _split_title(notebook: Any) -> None:
         head = f"{match[1]}\n\n> {summary}" if summary else match[1]
         notebook.cells[:1] = [mk_cell(text, "markdown") for text in (head, first.source[match.end() :]) if text.strip()]
 
+# %% ../../nbs/source/site/pages.ipynb #e26de2fa
+def _take_sections(cell: Any) -> list[Any]:
+    "Remove the outputs that have a heading from `cell`, and return them as Markdown cells."
+    sections = []
+    for output in list(cell.get("outputs", [])):
+        text = "".join(output.get("data", {}).get("text/markdown", ""))
+        if re.search(r"(?m)^#{2,6} ", text):
+            cell.outputs.remove(output)
+            text = re.sub(r"(?s)```python\n+(.*?)\n+```", r"```python\n\1\n```", text.removeprefix("---\n"))
+            sections.append(mk_cell(text.strip(), "markdown"))
+    return sections
 
-def _marked(cell: Any) -> list[Any]:
-    "An exported cell goes in a block that the style sheet labels."
+# %% ../../nbs/source/site/pages.ipynb #5e93ff25
+def _expand(cell: Any) -> list[Any]:
+    "The cells that stand for this one on the page."
     if cell.get("directives_", {}).keys() & {"export", "exporti", "exports"}:
         return [processors.fdiv(".exported"), cell, processors.fdiv()]
-    return [cell]
+    return [cell, *_take_sections(cell)]
 
-# %% ../../nbs/source/site/pages.ipynb #03c6d0d2
+# %% ../../nbs/source/site/pages.ipynb #962e3e38
 def page(path: Path, download: str | None = None) -> Any:
     "The notebook at `path`, ready for Quarto. `download` is the address of the notebook itself."
     notebook = read_nb(path)
@@ -79,13 +91,13 @@ def page(path: Path, download: str | None = None) -> Any:
         for cell in notebook.cells:
             if cell.cell_type == "code":
                 cell.source = f"#| code-fold: true\n{cell.source}"
-    notebook.cells = [piece for cell in notebook.cells for piece in _marked(cell)]
+    notebook.cells = [piece for cell in notebook.cells for piece in _expand(cell)]
     if download:  # the last attribute keeps Quarto from looking for a page of that name
         link = f'<a href="{download}" download data-noresolveinput="true">Download this notebook</a>'
         notebook.cells.insert(1, mk_cell(f'```{{=html}}\n<p class="dynsamp-download">{link}</p>\n```', "markdown"))
     return notebook
 
-# %% ../../nbs/source/site/pages.ipynb #ca7f5f24
+# %% ../../nbs/source/site/pages.ipynb #cba8be35
 SECTIONS = {
     "method": "Tutorial",
     "paper": "The paper",
@@ -109,7 +121,7 @@ def notebooks(nbs: Path) -> list[str]:
 
     return [path.as_posix() for path in sorted(paths, key=place)]
 
-
+# %% ../../nbs/source/site/pages.ipynb #584f7509
 def sidebar(names: list[str]) -> list[Any]:
     "The contents of Quarto's sidebar for these notebooks."
     pages = [page_name(name) for name in names]

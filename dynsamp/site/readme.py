@@ -15,8 +15,8 @@ from typing import Any
 
 from .pages import relink
 
-# %% ../../nbs/source/site/readme.ipynb #b0efba0e
-def _fenced(text: str, language: str) -> str:
+# %% ../../nbs/source/site/readme.ipynb #f6de6252
+def _code_block(text: str, language: str) -> str:
     return f"```{language}\n{text.rstrip()}\n```" if text.strip() else ""
 
 
@@ -29,9 +29,11 @@ def _output(output: dict[str, Any], pictures: dict[str, bytes]) -> str:
         return f"![The result of the code above]({name})"
     if "text/markdown" in data:
         return data["text/markdown"].strip()
-    return _fenced("".join(output["text"]) if output.get("name") == "stdout" else data.get("text/plain", ""), "text")
+    return _code_block(
+        "".join(output["text"]) if output.get("name") == "stdout" else data.get("text/plain", ""), "text"
+    )
 
-# %% ../../nbs/source/site/readme.ipynb #05c970da
+# %% ../../nbs/source/site/readme.ipynb #43c28bd8
 def _blocks(cell: dict[str, Any], pictures: dict[str, bytes]) -> list[str]:
     source = "".join(cell["source"])
     if cell["cell_type"] == "markdown":
@@ -40,10 +42,10 @@ def _blocks(cell: dict[str, Any], pictures: dict[str, bytes]) -> list[str]:
     directives = {line.replace(" ", "") for line in directive.findall(source)}
     if cell["cell_type"] != "code" or directives & {"hide", "include:false"}:
         return []
-    code = "" if "echo:false" in directives else _fenced(directive.sub("", source), "python")
+    code = "" if "echo:false" in directives else _code_block(directive.sub("", source), "python")
     return [code, *(_output(output, pictures) for output in cell["outputs"] if "output:false" not in directives)]
 
-
+# %% ../../nbs/source/site/readme.ipynb #48ea5188
 def readme_files(root: Path) -> dict[str, bytes]:
     "The contents of the README and its pictures, by their paths from the project's `root`."
     pictures: dict[str, bytes] = {}

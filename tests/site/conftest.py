@@ -51,7 +51,7 @@ def chromium():
 
 @pytest.fixture(scope="session")
 def site_tools(chromium):
-    return require("npm", "quarto")
+    return require("npm")
 
 
 # Playwright keeps an event loop running in this thread, so it is stopped before another module's tests begin.

@@ -1,5 +1,6 @@
-"""`make check` on a small project."""
+"""`make check` on a small project, and the version of Quarto."""
 
+import re
 import shutil
 import subprocess
 
@@ -33,3 +34,8 @@ def test_edited_stale_and_untracked_files_are_named(tmp_path, nbs):
         "dynsamp/old.py comes from no notebook",
         "dynsamp/__init__.py is untracked",
     ]
+
+
+def test_the_site_is_published_with_the_quarto_that_is_tested(nbs):
+    (tested,) = re.findall(r"quarto=([\d.]+)", (nbs.parent / ".ci/run").read_text())
+    assert re.findall(r" version: ([\d.]+)", (nbs.parent / ".github/workflows/pages.yml").read_text()) == [tested]

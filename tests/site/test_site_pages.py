@@ -1,12 +1,11 @@
 """The built site, read in a browser from a folder below the server's root, as on GitHub Pages."""
 
-import json
+import os
 import re
 from contextlib import suppress
 from functools import cache, partial
 from html.parser import HTMLParser
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from itertools import pairwise
 from pathlib import Path
 from threading import Thread
 from urllib.parse import unquote, urlsplit
@@ -20,12 +19,17 @@ from dynsamp.site.build import build
 from dynsamp.site.pages import SECTIONS, notebooks, page_name
 
 PAGES = [page_name(name).replace(".ipynb", ".html") for name in notebooks(Path(__file__).parents[2] / "nbs")]
+RENDERER = os.environ.get("SITE_RENDERER", "smalldocs")  # `make test-quarto` sets it
 PHONE = {"width": 390, "height": 800}
 PROSE = """() => {
     const body = document.body.cloneNode(true);
     body.querySelectorAll('pre, code, script, style, math, .katex').forEach(node => node.remove());
     return body.textContent;
 }"""
+SECTION_CODE = """() => [...document.querySelectorAll('main section:not(.level2)')].map(section => [
+    section.querySelector('h3, h4')?.textContent.trim() ?? '',
+    [...section.querySelectorAll('pre')].map(code => code.textContent),
+])"""
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
@@ -56,7 +60,7 @@ def anchors(path):
 @pytest.fixture(scope="session")
 def served(site_tools, nbs, tmp_path_factory):
     folder = tmp_path_factory.mktemp("served")
-    build(nbs, folder / "dynsamp")
+    build(nbs, folder / "dynsamp", RENDERER)
     return folder
 
 
@@ -113,6 +117,10 @@ def test_page_is_sound(shared_tab, site, served, name):
     assert not tab.failed[f"{site}/{name}"]
 
 
+def test_the_site_is_by_the_renderer_asked_for(served):
+    assert re.search(f'<meta name="generator" content="{RENDERER}', (served / "dynsamp/index.html").read_text())
+
+
 def test_the_faults_of_a_page_are_noticed(shared_tab, site, served):
     faults = '<link rel="icon" href="data:,"><img src="gone.png"><img src="http://host.invalid/"><script>no()</script>'
     (served / "faulty.html").write_text(faults)
@@ -163,7 +171,7 @@ def test_an_address_in_shown_code_is_left_alone(tab, site):
     assert "https://example.org/katex@0.16.11/dist" in tab.locator("main").inner_text()
 
 
-@pytest.mark.parametrize("name", ["index.ipynb", "method/03_adjoint.ipynb", "source/files/tiff.ipynb"])
+@pytest.mark.parametrize("name", ["index.ipynb", "method/03_adjoint.ipynb", "source/site/build.ipynb"])
 def test_a_page_gives_its_notebook_and_cites_the_papers(tab, site, nbs, name):
     tab.goto(f"{site}/{page_name(name).replace('.ipynb', '.html')}")
     with tab.expect_download() as download:
@@ -173,13 +181,13 @@ def test_a_page_gives_its_notebook_and_cites_the_papers(tab, site, nbs, name):
     assert "Calatroni" in footer and "Byrd" in footer
 
 
-def test_each_api_entry_is_in_the_contents_and_has_an_example(tab, site, nbs):
+def test_each_api_entry_is_in_the_contents_and_has_an_example(tab, site):
     tab.goto(f"{site}/reference/api.html")
     assert set(ds.__all__) <= {text.strip() for text in tab.locator("#TOC a").all_text_contents()}
-    cells = ["".join(cell["source"]) for cell in json.loads((nbs / "reference/01_api.ipynb").read_bytes())["cells"]]
-    entries = [(found[1], after) for cell, after in pairwise(cells) if (found := re.search(r'describe\("(.*)"', cell))]
+    entries = [(name, code) for name, code in tab.evaluate(SECTION_CODE) if name.partition(".")[0] in ds.__all__]
     assert len(entries) >= len(ds.__all__)
-    assert [name for name, example in entries if name.rpartition(".")[2].lower() not in example.lower()] == []
+    after_signatures = {name: " ".join(code[1:]).lower() for name, code in entries}
+    assert [name for name, code in after_signatures.items() if name.rpartition(".")[2].lower() not in code] == []
 
 
 def luminance(colour):
@@ -191,10 +199,9 @@ def luminance(colour):
     ]
 
 
+@pytest.mark.skipif(RENDERER == "quarto", reason="Quarto has a search of its own")
 def test_search_results_can_be_read(tab, site):
     tab.goto(f"{site}/index.html")
-    if not tab.locator(".smalldocs-search").count():
-        pytest.skip("Quarto has a search of its own")
     tab.locator(".smalldocs-search input").press_sequentially("adjoint")
     results = tab.locator(".smalldocs-search-results")
     ground = luminance(results.evaluate("node => getComputedStyle(node).backgroundColor"))
