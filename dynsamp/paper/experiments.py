@@ -49,13 +49,13 @@ class Run:
         clean = brain_slices(self.population)
         return Pairs(clean, add_noise(clean, gaussian=self.sigma, missing=self.missing, seed=0))
 
-# %% ../../nbs/source/paper/experiments.ipynb #4c233031
+# %% ../../nbs/source/paper/experiments.ipynb #acff46d0
 def arithmetic() -> str:
     "A fingerprint of the processor and the compiler."
     target = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), os.environ.get("NUMBA_CPU_NAME")
     return f"{crc32(repr((target, numba.__version__)).encode()):08x}"
 
-
+# %% ../../nbs/source/paper/experiments.ipynb #19e73a4f
 @dataclass(frozen=True)
 class Result:
     "What a run found and cost. The lists have an entry for each iteration."
@@ -71,7 +71,7 @@ class Result:
         "The paper's measure of accuracy, ‖λ_S − λ‖₁/‖λ_S‖₁."
         return sum(abs(self.weights[name] - full.weights[name]) for name in self.weights) / sum(self.weights.values())
 
-
+# %% ../../nbs/source/paper/experiments.ipynb #fead14c3
 def compute(run: Run, progress: bool | Callable[[str], Any] = False, workers: int | None = None) -> Result:
     "Carry out a run."
     noise = ("gaussian", "impulse") if run.missing else ("gaussian",)

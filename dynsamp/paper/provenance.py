@@ -10,7 +10,7 @@ import numpy as np
 
 from dynsamp.paper.results import GENERIC_FILE, PAGES, START, read_results, stored
 
-# %% ../../nbs/source/paper/provenance.ipynb #5c40a10b
+# %% ../../nbs/source/paper/provenance.ipynb #a9fb3391
 def between_processors(page: str) -> str:
     "A sentence on how the runs of this page change on the generic processor."
     generic = read_results(GENERIC_FILE)
@@ -25,7 +25,7 @@ def between_processors(page: str) -> str:
         f"and by {100 * max(differences):.1g}% at most."
     )
 
-
+# %% ../../nbs/source/paper/provenance.ipynb #56346fec
 def provenance(page: str) -> str:
     "The note, as Markdown for a page in `nbs/paper`."
     newton = any(run.solver == "newton" for run in PAGES[page])

@@ -28,7 +28,7 @@ START = 1000.0
 RULES = ("step", "interval")
 TEN_SEEDS = range(10)
 
-# %% ../../nbs/source/paper/results.ipynb #13e82f42
+# %% ../../nbs/source/paper/results.ipynb #b4ab89b2
 SIGMAS = (0.02, 0.05, 0.1)
 READINGS = {"variance 0.005": 0.005**0.5, "standard deviation 0.005": 0.005}
 THETAS = (0.1, 0.3, 0.5, 0.7)
@@ -38,7 +38,7 @@ def figure_1(sigma: float, seed: int) -> Run:
     "Algorithm 1 on all the slices."
     return Run(100, seed=seed, sigma=sigma, start=START, stop="step")
 
-
+# %% ../../nbs/source/paper/results.ipynb #c5f7c1fb
 def table_1(
     population: int, seed: int, theta: float = 0.5, first: int | None = None, stop: str = "step", solver: str = "fast"
 ) -> Run:
@@ -57,7 +57,7 @@ def table_3(theta: float, seed: int, stop: str = "step", solver: str = "fast") -
     "Twenty pairs and a first sample of two. Figure 2 draws the same runs."
     return table_1(20, seed, theta, first=2, stop=stop, solver=solver)
 
-
+# %% ../../nbs/source/paper/results.ipynb #439fc0ee
 def with_others(runs: Sequence[Run], *methods: str) -> list[Run]:
     "These runs and their counterparts by these methods, each once."
     return list(dict.fromkeys([*runs, *(run.by(method) for run in runs for method in methods)]))
@@ -89,7 +89,7 @@ PAGES = {
 # %% ../../nbs/source/paper/results.ipynb #f3b497f5
 FILE = Path(str(files("dynsamp.paper"))) / "results.json"
 
-# %% ../../nbs/source/paper/results.ipynb #3e0c80f2
+# %% ../../nbs/source/paper/results.ipynb #3856740f
 GENERIC_FILE = FILE.with_name("results_generic.json")
 
 
@@ -102,17 +102,7 @@ def read_results(path: Path) -> dict[Run, Result]:
     "The contents of a file."
     return {Run(**run): Result(**result) for run, result in (json.loads(path.read_text()) if path.exists() else [])}
 
-
-def recompute(runs: Sequence[Run], path: Path) -> None:
-    "Carry out these runs on every core, and put them in the file in place of their earlier results."
-    results = read_results(path)
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        computed = pool.map(partial(compute, workers=1), runs)
-        results.update(zip(runs, tqdm(computed, desc=path.name, total=len(runs)), strict=True))
-    wanted = dict.fromkeys(run for page in PAGES.values() for run in page if run in results)
-    path.write_text("[\n" + ",\n".join(json.dumps([vars(run), vars(results[run])]) for run in wanted) + "\n]\n")
-
-# %% ../../nbs/source/paper/results.ipynb #c1b59565
+# %% ../../nbs/source/paper/results.ipynb #c0e4c4ee
 @cache
 def everything() -> dict[Run, Result]:
     "Every stored run."
@@ -125,7 +115,17 @@ def stored(run: Run) -> Result:
         raise ValueError(f"{run} is not stored: add it to PAGES and run `make results`, or call compute")
     return everything()[run]
 
+# %% ../../nbs/source/paper/results.ipynb #71e28543
+def recompute(runs: Sequence[Run], path: Path) -> None:
+    "Carry out these runs on every core, and put them in the file in place of their earlier results."
+    results = read_results(path)
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        computed = pool.map(partial(compute, workers=1), runs)
+        results.update(zip(runs, tqdm(computed, desc=path.name, total=len(runs)), strict=True))
+    wanted = dict.fromkeys(run for page in PAGES.values() for run in page if run in results)
+    path.write_text("[\n" + ",\n".join(json.dumps([vars(run), vars(results[run])]) for run in wanted) + "\n]\n")
 
+# %% ../../nbs/source/paper/results.ipynb #614b04c3
 def main(pages: Sequence[str]) -> None:
     "Recompute the runs of these pages, or of all."
     if unknown := set(pages) - set(PAGES):

@@ -15,18 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-# %% ../../nbs/source/show/style.ipynb #b652776e
-COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-)  # Okabe and Ito's, safe for colour blindness
-GREY = "#666666"
-
-
+# %% ../../nbs/source/show/style.ipynb #afc9e453
 class Picture(Figure):
     "A Matplotlib figure that displays in Jupyter without `pyplot`."
 
@@ -36,10 +25,13 @@ class Picture(Figure):
         self.savefig(buffer, format="png", metadata={"Software": None})
         return buffer.getvalue()
 
-    def _repr_png_(self) -> bytes:
-        return self.png()
+    _repr_png_ = png
 
-# %% ../../nbs/source/show/style.ipynb #8e116530
+# %% ../../nbs/source/show/style.ipynb #a8185254
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+GREY = "#666666"
+
+
 def panels(count: int = 1, *, height: float = 3.2, width: float | None = None) -> tuple[Picture, list[Axes]]:
     "A figure with `count` plots side by side."
     figure = Picture(figsize=(width or min(9.0, 2.0 + 3.5 * count), height), dpi=100, layout="constrained")
