@@ -5,21 +5,17 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/noise/blocks.ipynb #0c8cb1a5
+# %% ../../nbs/source/noise/blocks.ipynb #6752bde3
 import math
 from functools import lru_cache, reduce
+from itertools import product
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dynsamp.core.arrays import Array, Mask
 
-# %% ../../nbs/source/noise/blocks.ipynb #a67d4026
-SIDE = {2: 8, 3: 6}  # of a block, by the number of dimensions
-MOST_SAMPLES = 2**18  # in all the blocks of one channel
-LOW = 0.27  # a frequency is a share of the highest that the pixels can hold; these are the lowest
-
-
+# %% ../../nbs/source/noise/blocks.ipynb #dae9fccd
 @lru_cache(8)
 def cosines(shape: tuple[int, ...]) -> Array:
     "The orthonormal cosine transform of a flattened block, a row for each coefficient."
@@ -27,15 +23,14 @@ def cosines(shape: tuple[int, ...]) -> Array:
     matrix = reduce(np.kron, waves)
     return np.asarray(matrix / np.linalg.norm(matrix, axis=1, keepdims=True), np.float32)
 
-# %% ../../nbs/source/noise/blocks.ipynb #4c72a202
-def usable(blocks: Array, brightest: Array) -> Mask:
+# %% ../../nbs/source/noise/blocks.ipynb #c0d5fada
+def is_usable(blocks: Array, brightest: Array) -> Mask:
     "Which blocks are neither padded nor clipped. Their axes are the channel, the block, and the spatial ones."
     channels, count, *shape = blocks.shape
     keep = np.ones(count, bool)
-    for axis in np.argsort(shape, kind="stable")[-2:]:
-        for end in (0, -1):
-            side = blocks.take(end, 2 + axis).reshape(channels, count, -1)
-            keep &= (side != side[..., :1]).any(axis=(0, 2))
+    for axis, end in product(np.argsort(shape, kind="stable")[-2:], (0, -1)):
+        side = blocks.take(end, 2 + axis).reshape(channels, count, -1)
+        keep &= (side != side[..., :1]).any(axis=(0, 2))
     values = np.unique(blocks[:, :: 1 + count // 128])
     if len(values) > 2 and values[1] - values[0] > max(3 * (values[2] - values[1]), 0.05 * np.ptp(values)):
         keep &= (blocks.reshape(channels, count, -1) > values[0]).all(axis=(0, 2))
@@ -44,7 +39,16 @@ def usable(blocks: Array, brightest: Array) -> Mask:
     unclipped = keep & (at_top[varies] < 0.05).all(axis=0)
     return unclipped if unclipped.sum() > 0.1 * keep.sum() else keep
 
-# %% ../../nbs/source/noise/blocks.ipynb #c14f3c37
+# %% ../../nbs/source/noise/blocks.ipynb #11bfce54
+def is_full_enough(shares: Array, usable: Mask) -> Mask:
+    "Which blocks are among the fullest, from the share of each that is missing."
+    candidates = shares[usable & (shares < 0.5)]
+    return np.asarray(shares <= (np.quantile(candidates, 0.25) if candidates.size else 0))
+
+# %% ../../nbs/source/noise/blocks.ipynb #b7e9c304
+SIDE = {2: 8, 3: 6}  # of a block, by the number of dimensions
+MOST_SAMPLES = 2**18  # in all the blocks of one channel
+LOW = 0.27  # a frequency is a share of the highest that the pixels can hold; these are the lowest
 POOLED = 6  # pixels to each side, over which a block's activity is averaged
 
 
@@ -66,12 +70,10 @@ class Blocks:
         self.overlap = max(1.0, size / step**dimensions / 2)  # about how many blocks are worth one independent block
 
         blocks = windows.reshape(len(pixels), -1, *self.shape)
-        self.kept = usable(blocks, pixels.reshape(len(pixels), -1).max(axis=1))
+        self.kept = is_usable(blocks, pixels.reshape(len(pixels), -1).max(axis=1))
         if missing is not None and missing.any():
             holes = sliding_window_view(missing, self.shape)[*[slice(None, None, step)] * dimensions]
-            shares = holes.reshape(-1, size).mean(axis=1)
-            candidates = shares[self.kept & (shares < 0.5)]
-            self.kept &= shares <= (np.quantile(candidates, 0.25) if candidates.size else 0)
+            self.kept &= is_full_enough(holes.reshape(-1, size).mean(axis=1), self.kept)
         self.values = blocks[:, self.kept].reshape(len(pixels), -1, size)
         self.brightness = self.values.mean(axis=2)
         self.coefficients = (self.values - self.brightness[..., None]) @ cosines(self.shape).T
@@ -84,27 +86,27 @@ class Blocks:
     def __len__(self) -> int:
         return int(self.values.shape[1])
 
-    def pooled(self, values: Array) -> Array:
-        "For each block, the mean of `values` over the usable blocks around it."
-        sums = np.zeros((2, self.kept.size))
-        sums[0, self.kept], sums[1, self.kept] = values, 1
-        sums = sums.reshape(2, *self.grid)
-        for axis in range(1, sums.ndim):
-            rows = sums.swapaxes(0, axis)
-            summed = rows.copy()
-            for shift in range(1, self.reach + 1):
-                summed[shift:] += rows[:-shift]
-                summed[:-shift] += rows[shift:]
-            sums = summed.swapaxes(0, axis)
-        total, count = sums.reshape(2, -1)[:, self.kept]
-        return np.asarray(total / count)
+# %% ../../nbs/source/noise/blocks.ipynb #3f5992da
+def local_mean(values: Array, blocks: Blocks) -> Array:
+    "For each block, the mean of `values` over the usable blocks around it."
+    sums = np.zeros((2, *blocks.grid))
+    kept = blocks.kept.reshape(blocks.grid)
+    sums[0, kept], sums[1, kept] = values, 1
+    for axis in range(1, sums.ndim):
+        rows = sums.swapaxes(0, axis)
+        summed = rows.copy()
+        for shift in range(1, blocks.reach + 1):
+            summed[shift:] += rows[:-shift]
+            summed[:-shift] += rows[shift:]
+        sums = summed.swapaxes(0, axis)
+    return np.asarray(sums[0, kept] / sums[1, kept])
 
-# %% ../../nbs/source/noise/blocks.ipynb #6a4b9b0f
+# %% ../../nbs/source/noise/blocks.ipynb #884302b9
 FEWEST_SHARE, CLOSE = 0.04, 2.1  # tuned with the constants of the spectrum
 
 
-def quiet(activity: Array, fewest: float, share: float = FEWEST_SHARE) -> Mask:
-    "The blocks whose activity is close to the least, and no fewer than `fewest` or this share of them."
+def is_quiet(activity: Array, fewest: float, share: float = FEWEST_SHARE) -> Mask:
+    "Which blocks have an activity close to the least. They are no fewer than `fewest` or this share of them."
     ordered = np.sort(activity)
     base, least = (min(len(ordered) - 1, int(max(fewest, part * len(ordered)))) for part in (FEWEST_SHARE, share))
     return np.asarray(activity <= max(ordered[least], CLOSE * ordered[base // 2]))

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/noise/curve.ipynb #65b9396c
+# %% ../../nbs/source/noise/curve.ipynb #d3893077
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dynsamp.core.arrays import Array
-from dynsamp.noise.blocks import FEWEST_SHARE, quiet
+from dynsamp.noise.blocks import FEWEST_SHARE, is_quiet
 
 # %% ../../nbs/source/noise/curve.ipynb #cab53914
 class Curve(NamedTuple):
@@ -33,11 +33,11 @@ class Curve(NamedTuple):
             np.maximum(np.interp(brightness, x, y) + rise * (brightness - brightness.clip(x[0], x[-1])), 0)
         )
 
-# %% ../../nbs/source/noise/curve.ipynb #e74792f8
+# %% ../../nbs/source/noise/curve.ipynb #cca0dad7
 MOST_BANDS, FEWEST_BLOCKS = 8, 12  # bands of each kind; independent blocks in one
 
 
-def bands(brightness: Array, overlap: float) -> list[NDArray[np.intp]]:
+def brightness_bands(brightness: Array, overlap: float) -> list[NDArray[np.intp]]:
     "The blocks in each band of brightness, from dark to bright."
     order, count, fewest = np.argsort(brightness), len(brightness), FEWEST_BLOCKS * overlap
     shares = np.linspace(0, 1, int(np.clip(count / (2 * fewest), 1, MOST_BANDS)), endpoint=False)
@@ -48,16 +48,8 @@ def bands(brightness: Array, overlap: float) -> list[NDArray[np.intp]]:
             borders.append(border)
     return np.split(order, borders[1:])
 
-# %% ../../nbs/source/noise/curve.ipynb #dc265061
-# Tuned on photographs, textures and brain slices with simulated noise
-WARY = 0.2  # the quantile of the bands that a wary fit takes
-TRUSTED = 0.3  # a free curve passes through the bands with this relative error or less, or else the better half
-HUMP, HUMP_LEAK = 1.3, 0.8  # a curve that falls again by this factor is suspect, and tried with this larger leak
-LEAST_ERROR = 0.04  # of a band's variance
-MISFIT = (2.5, 4.0)  # the mean squared residual, in standard errors, up to which a constant and a line are accepted
-
-
-def line_beneath(x: Array, y: Array, below: Array, above: Array, sloped: bool) -> tuple[Array, float]:
+# %% ../../nbs/source/noise/curve.ipynb #440a4f26
+def fit_line(x: Array, y: Array, below: Array, above: Array, sloped: bool) -> tuple[Array, float]:
     "A robust constant or line at `x`, and its misfit. `below` and `above` are the relative errors of `y` on each side."
     fit, error = y, above
     for _ in range(6):
@@ -70,8 +62,16 @@ def line_beneath(x: Array, y: Array, below: Array, above: Array, sloped: bool) -
         error = np.where(y > fit, above * np.hypot(1, residual / 1.5), below)
     return fit, float(np.mean(np.minimum(residual**2, 12)))
 
+# %% ../../nbs/source/noise/curve.ipynb #350e5eb8
+# Tuned on photographs, textures and brain slices with simulated noise
+CAUTIOUS = 0.2  # the quantile of the bands that a cautious fit takes
+TRUSTED = 0.3  # a free curve passes through the bands with this relative error or less, or else the better half
+HUMP, HUMP_LEAK = 1.3, 0.8  # a curve that falls again by this factor is suspect, and tried with this larger leak
+LEAST_ERROR = 0.04  # of a band's variance
+MISFIT = (2.5, 4.0)  # the mean squared residual, in standard errors, up to which a constant and a line are accepted
 
-def fitted_curve(
+
+def fit_curve(
     brightness: Array,  # of each block
     variance: Array,  # that each block suggests
     low_energy: Array,  # of each block
@@ -80,24 +80,24 @@ def fitted_curve(
     freedom: float,  # the number of independent coefficients behind one block's variance
     leak: float,  # how strongly texture at low frequencies shows in that variance
     share: float = FEWEST_SHARE,  # the least of each band that counts as quiet
-    wary: bool = False,  # whether to believe only the least noisy bands
+    cautious: bool = False,  # whether to believe only the least noisy bands
 ) -> Curve:
     "The simplest curve that fits the quiet blocks of each band."
-    chosen = [band[quiet(activity[band], 5 * overlap, share)] for band in bands(brightness, overlap)]
+    chosen = [band[is_quiet(activity[band], 5 * overlap, share)] for band in brightness_bands(brightness, overlap)]
     x, y, low = (np.array([a[band].mean() for band in chosen], float) for a in (brightness, variance, low_energy))
     y = np.maximum(y, 1e-6 * y.max() + 1e-20)
-    if wary:
-        return Curve(x, np.full(len(x), np.quantile(y, WARY)))
+    if cautious:
+        return Curve(x, np.full(len(x), np.quantile(y, CAUTIOUS)))
     texture = np.log(low / y + 1e-6)
     texture = np.maximum(texture - np.sort(texture)[len(x) // 5], 0)
     below = np.sqrt(2 * overlap / (freedom * np.array([len(band) for band in chosen])) + LEAST_ERROR**2)
     above = np.hypot(below, leak * texture)
     for sloped, most in zip((False, True), MISFIT, strict=True):
-        fit, misfit = line_beneath(x, y, below, above, sloped)
+        fit, misfit = fit_line(x, y, below, above, sloped)
         if misfit < most:
             return Curve(x, fit)
     if y.max() > HUMP * y[-1]:
-        fit, misfit = line_beneath(x, y, below, np.hypot(below, HUMP_LEAK * texture), sloped=True)
+        fit, misfit = fit_line(x, y, below, np.hypot(below, HUMP_LEAK * texture), sloped=True)
         if misfit < MISFIT[1]:
             return Curve(x, fit)
     trusted = above <= max(TRUSTED, np.median(above))

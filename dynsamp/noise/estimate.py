@@ -5,23 +5,24 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/noise/estimate.ipynb #9ec1587c
+# %% ../../nbs/source/noise/estimate.ipynb #920d16dd
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.core.arrays import Array
+from dynsamp.core.image import channels_back, channels_first
 from dynsamp.noise.curve import Curve
 from dynsamp.noise.outliers import FEW_OUTLIERS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/source/noise/estimate.ipynb #dcff6e90
-def resampled(variances: Array, frequencies: list[Array]) -> Array:
+# %% ../../nbs/source/noise/estimate.ipynb #bcf744e1
+def resample_spectrum(variances: Array, frequencies: list[Array]) -> Array:
     "The spectrum of a block at these frequencies along each axis, with the same mean."
     result = np.log(variances)
     for axis, (n, wanted) in enumerate(zip(variances.shape, frequencies, strict=True)):
@@ -30,24 +31,58 @@ def resampled(variances: Array, frequencies: list[Array]) -> Array:
     result = np.exp(result)
     return np.asarray(result * (variances.mean() / result.mean()))
 
-# %% ../../nbs/source/noise/estimate.ipynb #196de8fe
-DOUBT = "Fine texture and noise are hard to tell apart in this image, so the level may be too high."
+# %% ../../nbs/source/noise/estimate.ipynb #67dbaa0f
+def with_spectrum(white: Array, spectrum: Array) -> Array:
+    "Noise with the `spectrum` of a block, made from `white` noise of variance one."
+    if np.ptp(spectrum) == 0:
+        return np.asarray(white * np.sqrt(spectrum.mean()))
+    frequencies = [2 * np.abs(np.fft.fftfreq(n)) for n in white.shape]
+    return np.fft.ifftn(np.fft.fftn(white) * np.sqrt(resample_spectrum(spectrum, frequencies))).real
 
-
+# %% ../../nbs/source/noise/estimate.ipynb #02bfdc87
 @dataclass(frozen=True, eq=False, repr=False)
 class NoiseEstimate:
-    "The noise of one image, in that image's units."
+    """The noise of one image, in that image's units, as `estimate_noise` returns it.
 
-    level: float  # the root mean square, outside any padding and clipped highlights; zero if none can be detected
-    effective_level: (
-        float  # the same with each place weighted by its variance, so that a dark ground does not dilute it
-    )
-    curves: tuple[Curve, ...]  # for each channel, the variance against the brightness
-    mixing: Array  # a row for each channel, and a column for each component
-    spectra: Array  # for each component, the variance of each cosine coefficient of a block
-    joint: bool = False  # whether the curves are of the mean of the channels, rather than of each one
-    outliers: float = 0.0  # the share of the values that are hot pixels, or salt and pepper; `level` leaves them out
-    doubtful: bool = False  # whether texture may have been taken for noise
+    Print it for a summary in words, `plot` it, or `sample` more noise of the same kind.
+
+    Attributes
+    ----------
+    level : float
+        The standard deviation, as a root mean square over the image outside any padding and clipped highlights.
+        It is zero if no noise can be detected.
+    effective_level : float
+        The same with each place weighted by its variance, so that a dark background does not dilute it.
+    curves : tuple of Curve
+        For each channel, some brightnesses and the variance at each. `variance` interpolates them.
+    mixing : ndarray
+        How independent components make up the noise: a row for each channel, and a column for each component.
+    spectra : ndarray
+        For each component, the variance of each cosine coefficient of a small block.
+    joint : bool
+        Whether the curves take the mean of the channels as the brightness, rather than each channel's own.
+    outliers : float
+        The share of the values that are hot pixels, or salt and pepper. `level` leaves them out.
+    doubtful : bool
+        Whether texture may have been taken for noise, so that `level` may be too high.
+    channel_axis : int or None
+        The axis of the image that holds its channels, if any.
+
+    Examples
+    --------
+    >>> noise = ds.estimate_noise(np.random.default_rng(0).normal(100, 5, (128, 128)))
+    >>> round(noise.level), noise.white
+    (5, True)
+    """
+
+    level: float
+    effective_level: float
+    curves: tuple[Curve, ...]
+    mixing: Array
+    spectra: Array
+    joint: bool = False
+    outliers: float = 0.0
+    doubtful: bool = False
     channel_axis: int | None = None
 
     plotter: ClassVar[Callable[["NoiseEstimate"], "Figure"]]  # set by `import dynsamp`
@@ -62,7 +97,7 @@ class NoiseEstimate:
         "The correlation between neighbouring pixels, along each spatial axis."
         frequencies, dimensions = (np.arange(16) + 0.5) / 16, self.spectra.ndim - 1
         mixed = np.tensordot(np.mean(self.mixing**2, axis=0), self.spectra, 1)
-        power = resampled(mixed, [frequencies] * dimensions)
+        power = resample_spectrum(mixed, [frequencies] * dimensions)
         return tuple(float(np.mean(power.swapaxes(k, -1) * np.cos(np.pi * frequencies))) for k in range(dimensions))
 
     @property
@@ -71,72 +106,113 @@ class NoiseEstimate:
         return np.asarray(self.mixing * self.spectra.reshape(len(self.spectra), -1).mean(axis=1) @ self.mixing.T)
 
     def variance(self, image: ArrayLike) -> Array:
-        "The variance at each brightness in `image`, which has its channels where the estimated image had them."
-        pixels = self._channels_first(image)
+        """The variance of the noise at each brightness in `image`.
+
+        Parameters
+        ----------
+        image : array_like
+            Brightnesses in any shape. If the estimated image had channels, it needs as many, along `channel_axis`.
+
+        Returns
+        -------
+        ndarray
+            The variances, in the shape of `image`.
+
+        Examples
+        --------
+        Counts of photons have a variance equal to their mean.
+
+        >>> counts = np.random.default_rng(0).poisson(np.linspace(5, 200, 256), (256, 256))
+        >>> ds.estimate_noise(counts).variance([50, 100]).round(-1).tolist()
+        [50.0, 100.0]
+        """
+        pixels = channels_first(np.asarray(image, float), self.channel_axis)
+        if len(pixels) != len(self.curves):
+            raise ValueError(f"an image of shape {np.shape(image)} lacks this noise's {len(self.curves)} channels")
         if self.joint:
             pixels = np.broadcast_to(pixels.mean(axis=0), pixels.shape)
-        return self._as_given(np.array([curve(plane) for curve, plane in zip(self.curves, pixels, strict=True)]))
+        variances = np.array([curve(plane) for curve, plane in zip(self.curves, pixels, strict=True)])
+        return cast(Array, channels_back(variances, self.channel_axis))
 
     def sample(self, image: ArrayLike, seed: int | np.random.Generator | None = None) -> Array:
-        "Fresh noise of this kind for `image`, without outliers. Add it to a clean image to simulate a noisy one."
-        shape = self._channels_first(image).shape
+        """Draw fresh Gaussian noise with this variance and correlation. It has no outliers.
+
+        Parameters
+        ----------
+        image : array_like
+            The image whose brightness sets the variance. It has the axes of the estimated image, in any size.
+        seed : int or numpy.random.Generator, optional
+            Makes the noise repeatable.
+
+        Returns
+        -------
+        ndarray
+            The noise alone, in the shape of `image`. Add it to a clean image to simulate a noisy one.
+
+        Examples
+        --------
+        >>> noise = ds.estimate_noise(np.random.default_rng(0).normal(100, 5, (128, 128)))
+        >>> clean = np.full((64, 64), 100.0)
+        >>> noisy = clean + noise.sample(clean, seed=1)
+        >>> round(float(noisy.std()))
+        5
+        """
+        deviation = np.sqrt(self.variance(image))
+        shape = channels_first(deviation, self.channel_axis).shape
         if len(shape) != self.spectra.ndim:
             raise ValueError(f"this noise has {self.spectra.ndim - 1} spatial axes, and the image has {len(shape) - 1}")
         fields = np.random.default_rng(seed).standard_normal(shape)
-        frequencies = [2 * np.abs(np.fft.fftfreq(n)) for n in shape[1:]]
         for field, spectrum in zip(fields, self.spectra, strict=True):
-            if np.ptp(spectrum) == 0:
-                field *= np.sqrt(spectrum.mean())
-            else:
-                field[...] = np.fft.ifftn(np.fft.fftn(field) * np.sqrt(resampled(spectrum, frequencies))).real
-        return np.asarray(
-            np.sqrt(self.variance(image)) * self._as_given(np.einsum("ij,j...->i...", self.mixing, fields))
-        )
+            field[...] = with_spectrum(field, spectrum)
+        return np.asarray(deviation * channels_back(np.einsum("ij,j...->i...", self.mixing, fields), self.channel_axis))
 
     def plot(self) -> "Figure":
-        "Draw the standard deviation against the brightness, and against the frequency."
+        """Draw the standard deviation against the brightness, and against the frequency.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook displays it, and its `savefig` writes it to a file.
+        """
         return NoiseEstimate.plotter(self)
 
-    def _channels_first(self, image: ArrayLike) -> Array:
-        values = np.asarray(image, float)
-        if self.channel_axis is not None and not -values.ndim <= self.channel_axis < values.ndim:
-            raise ValueError(f"this noise has its channels along axis {self.channel_axis}, which the image lacks")
-        pixels = values[None] if self.channel_axis is None else np.moveaxis(values, self.channel_axis, 0)
-        if len(pixels) != len(self.curves):
-            raise ValueError(f"an image of shape {values.shape} lacks this noise's {len(self.curves)} channels")
-        return pixels
-
-    def _as_given(self, pixels: Array) -> Array:
-        return pixels[0] if self.channel_axis is None else np.moveaxis(pixels, 0, self.channel_axis)
-
     def __repr__(self) -> str:
-        lines = [f"Noise of standard deviation {self.level:.3g}." if self.level else "No detectable noise."]
-        if self.level:
-            lines += self._details()
+        lines = describe_noise(self) if self.level else ["No detectable noise."]
         if self.outliers > FEW_OUTLIERS:
             lines.append(
                 f"Apart from that, {100 * self.outliers:.2g}% of the values look like hot pixels or salt and pepper."
             )
         return "\n".join(lines + [DOUBT] * self.doubtful)
 
-    def _details(self) -> list[str]:
-        lines, digits = [], 1 - int(np.floor(np.log10(self.level)))  # a brightness is given to a tenth of the noise
-        for number, (brightness, variance) in enumerate(self.curves):
-            where = f"In channel {number} it" if len(self.curves) > 1 else "It"
-            places = sorted({0, int(variance.argmax()), len(variance) - 1})
-            points = ", ".join(f"{variance[k] ** 0.5:.3g} at {round(float(brightness[k]), digits):g}" for k in places)
-            if variance.max() < (1e-6 * self.level) ** 2:
-                lines.append(f"{where} is absent.")
-            elif np.ptp(variance):
-                lines.append(f"{where} depends on the brightness: {points}.")
-            else:
-                lines.append(f"{where} is {variance[0] ** 0.5:.3g} at every brightness.")
-        if self.white:
-            lines.append("Neighbouring pixels are independent.")
-        else:
-            values = " and ".join(f"{value:.2f}" for value in self.correlation)
-            lines.append(f"Neighbouring pixels are correlated, by {values} along the axes.")
-        if len(self.curves) > 1:
-            between = self.channel_correlation[np.triu_indices(len(self.curves), 1)]
-            lines.append(f"The correlation between channels is {between.min():.2f} to {between.max():.2f}.")
-        return lines
+# %% ../../nbs/source/noise/estimate.ipynb #2b7d9f66
+def describe_curve(curve: Curve, level: float) -> str:
+    "The end of a sentence about the noise of one channel, in an image whose noise has this `level`."
+    brightness, variance = curve
+    if variance.max() < (1e-6 * level) ** 2:
+        return "is absent."
+    if not np.ptp(variance):
+        return f"is {variance[0] ** 0.5:.3g} at every brightness."
+    digits = 1 - int(np.floor(np.log10(level)))  # a brightness is given to a tenth of the noise
+    places = sorted({0, int(variance.argmax()), len(variance) - 1})
+    points = ", ".join(f"{variance[k] ** 0.5:.3g} at {round(float(brightness[k]), digits):g}" for k in places)
+    return f"depends on the brightness: {points}."
+
+# %% ../../nbs/source/noise/estimate.ipynb #356ba250
+DOUBT = "Fine texture and noise are hard to tell apart in this image, so the level may be too high."
+
+
+def describe_noise(noise: NoiseEstimate) -> list[str]:
+    "Sentences about noise whose level is not zero."
+    lines, channels = [f"Noise of standard deviation {noise.level:.3g}."], len(noise.curves)
+    for number, curve in enumerate(noise.curves):
+        subject = f"In channel {number} it" if channels > 1 else "It"
+        lines.append(f"{subject} {describe_curve(curve, noise.level)}")
+    if noise.white:
+        lines.append("Neighbouring pixels are independent.")
+    else:
+        values = " and ".join(f"{value:z.2f}" for value in noise.correlation)
+        lines.append(f"Neighbouring pixels are correlated, by {values} along the axes.")
+    if channels > 1:
+        between = noise.channel_correlation[np.triu_indices(channels, 1)]
+        lines.append(f"The correlation between channels is {between.min():z.2f} to {between.max():z.2f}.")
+    return lines

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/noise/measure.ipynb #f059d233
+# %% ../../nbs/source/noise/measure.ipynb #19bdb797
 import hashlib
 import threading
 from dataclasses import replace
@@ -15,32 +15,28 @@ import numpy as np
 
 from dynsamp.core.arrays import Array
 from dynsamp.core.missing import filled, holes_of
-from dynsamp.noise.blocks import FEWEST_SHARE, LOW, Blocks, quiet
-from dynsamp.noise.curve import Curve, fitted_curve
+from dynsamp.noise.blocks import FEWEST_SHARE, LOW, Blocks, is_quiet, local_mean
+from dynsamp.noise.curve import Curve, fit_curve
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.outliers import MANY_OUTLIERS, median_of_three, repaired
-from dynsamp.noise.spectrum import HIGH, HIGHEST, MIDDLE, Spectrum, blotches, spectrum_of, without_gratings
+from dynsamp.noise.spectrum import HIGH, HIGHEST, MIDDLE, Spectrum, colour_spectrum, spectrum_of, without_gratings
 
-# %% ../../nbs/source/noise/measure.ipynb #a23c4178
-# Tuned with the constants of the spectrum
-LEAK = {True: 0.2, False: 0.6}  # of texture into a block's variance, by whether the noise is white
+# %% ../../nbs/source/noise/measure.ipynb #c22727c3
+def activity_of(blocks: Blocks, variance: Array) -> Array:
+    "Each block's local mean energy at low frequencies, in units of the `variance` of its noise."
+    return local_mean(np.sum(blocks.low_energy / variance, axis=0), blocks)
+
+# %% ../../nbs/source/noise/measure.ipynb #566a90b1
+# The constants of this page were tuned with those of the spectrum
 SHARE = {True: 0.3, False: FEWEST_SHARE}  # of the blocks count as quiet at least, by whether the channels are joint
 DIM = 0.1  # blocks with less than this share of the mean variance have no say in the spectrum
 FAINT = 0.05  # of the greatest brightness
-PLAIN = 1.6  # a plain block has less at middle frequencies than this multiple of the noise
-PLAIN_SHARE = 0.15  # if less of the noise lies in plain blocks, it is doubtful
-JOINT = 4.0  # the first component over all the others, from which the channels share one curve
-
-
-def activity_of(blocks: Blocks, variance: Array) -> Array:
-    "Each block's pooled energy at low frequencies, in units of the `variance` of its noise."
-    return blocks.pooled(np.sum(blocks.low_energy / variance, axis=0))
 
 
 def components(blocks: Blocks, variance: Array, brightest: float, joint: bool) -> tuple[Array, list[Spectrum]]:
     "The mixing of the channels and each component's spectrum, for the noise divided by the root of `variance`."
-    telling = np.flatnonzero(variance.mean(axis=0) >= DIM * variance.mean())
-    chosen = telling[quiet(activity_of(blocks, variance)[telling], 20 * blocks.overlap, SHARE[joint])]
+    relevant = np.flatnonzero(variance.mean(axis=0) >= DIM * variance.mean())
+    chosen = relevant[is_quiet(activity_of(blocks, variance)[relevant], 20 * blocks.overlap, SHARE[joint])]
     unit = blocks.coefficients[:, chosen] / np.sqrt(variance[:, chosen, None])
     upper = unit[..., blocks.frequency > LOW].reshape(len(unit), -1)
     mixing = np.linalg.eigh(upper @ upper.T).eigenvectors[:, ::-1]
@@ -48,8 +44,11 @@ def components(blocks: Blocks, variance: Array, brightest: float, joint: bool) -
     faint = bool(np.mean(squares) * variance.mean() < (FAINT * brightest) ** 2)
     spectra = [spectrum_of(part, blocks, faint) for part in squares]
     if joint and faint and not spectra[0].white:  # a photograph, whose unevenness is not texture
-        return mixing, [spectra[0], *(blotches(part, blocks) for part in squares[1:])]
+        return mixing, [spectra[0], *(colour_spectrum(part, blocks) for part in squares[1:])]
     return mixing, [part._replace(variances=(1 - part.texture) * part.variances) for part in spectra]
+
+# %% ../../nbs/source/noise/measure.ipynb #eb50fa0b
+JOINT = 4.0  # the first component over all the others, from which the channels share one curve
 
 
 def is_joint(blocks: Blocks, brightest: float) -> bool:
@@ -61,8 +60,11 @@ def is_joint(blocks: Blocks, brightest: float) -> bool:
     in_one_channel = np.max(mixing[:, 0] ** 2) > 0.6
     return bool(first > JOINT * sum(others) and not in_one_channel)
 
-# %% ../../nbs/source/noise/measure.ipynb #06fb9200
-def channel_curves(blocks: Blocks, variance: Array, found: list[Spectrum], joint: bool, wary: bool) -> list[Curve]:
+# %% ../../nbs/source/noise/measure.ipynb #99b5a75d
+LEAK = {True: 0.2, False: 0.6}  # of texture into a block's variance, by whether the noise is white
+
+
+def channel_curves(blocks: Blocks, variance: Array, found: list[Spectrum], joint: bool, cautious: bool) -> list[Curve]:
     "A curve for each channel. `variance` and `found` are what the last pass gave, and at first ones and nothing."
     frequency, white = blocks.frequency, bool(found) and all(part.white for part in found)
     spectrum = np.mean([part.variances for part in found], axis=0) if found else np.ones(len(frequency))
@@ -74,16 +76,20 @@ def channel_curves(blocks: Blocks, variance: Array, found: list[Spectrum], joint
         weights = (frequency > LOW) * np.minimum(spectrum / np.quantile(spectrum, 0.7), 1)
     suggested = blocks.coefficients**2 @ (weights / weights.sum() * spectrum.mean() / spectrum).astype(np.float32)
     fit = partial(
-        fitted_curve,
+        fit_curve,
         activity=activity_of(blocks, variance),
         overlap=blocks.overlap,
         freedom=weights.sum() ** 2 / np.sum(weights**2),
         leak=LEAK[white],
         share=SHARE[joint],
-        wary=wary,
+        cautious=cautious,
     )
     channels = np.stack([blocks.brightness, suggested, blocks.low_energy], axis=1)
     return [fit(*channels.mean(axis=0))] * len(channels) if joint else [fit(*channel) for channel in channels]
+
+# %% ../../nbs/source/noise/measure.ipynb #7e95a1c1
+PLAIN = 1.6  # a plain block has less at middle frequencies than this multiple of the noise
+PLAIN_SHARE = 0.15  # if less of the noise lies in plain blocks, it is doubtful
 
 
 def is_doubtful(blocks: Blocks, variance: Array, first: Spectrum) -> bool:
@@ -91,25 +97,25 @@ def is_doubtful(blocks: Blocks, variance: Array, first: Spectrum) -> bool:
     if first.doubtful or not first.white:
         return first.doubtful
     middle = (blocks.frequency >= MIDDLE) & (blocks.frequency < HIGH)
-    excess = blocks.pooled(np.mean(np.mean(blocks.coefficients[..., middle] ** 2, axis=2) / variance, axis=0))
+    excess = local_mean(np.mean(np.mean(blocks.coefficients[..., middle] ** 2, axis=2) / variance, axis=0), blocks)
     return bool(np.average(excess < PLAIN, weights=variance.mean(axis=0)) < PLAIN_SHARE)
 
-
-def fitted_noise(blocks: Blocks, brightest: float) -> NoiseEstimate:
+# %% ../../nbs/source/noise/measure.ipynb #3c39dfc0
+def fit_noise(blocks: Blocks, brightest: float) -> NoiseEstimate:
     "The curves, the components and their spectra."
     joint = is_joint(blocks, brightest)
     brightness = [blocks.brightness.mean(axis=0)] * len(blocks.brightness) if joint else list(blocks.brightness)
     unscaled, found = np.ones_like(blocks.brightness), list[Spectrum]()
-    wary = False
+    cautious = False
     for _ in range(2):
-        curves, was_wary = channel_curves(blocks, unscaled, found, joint, wary), wary
+        curves, was_cautious = channel_curves(blocks, unscaled, found, joint, cautious), cautious
         unscaled = np.array([c(b).clip(c.variance.min()) for c, b in zip(curves, brightness, strict=True)])
         mixing, found = components(blocks, unscaled, brightest, joint)
         spectra = np.array([part.variances for part in found])
         sizes = mixing**2 @ spectra.mean(axis=1) + 1e-30
         variance = unscaled * sizes[:, None]
-        doubtful = was_wary or is_doubtful(blocks, variance, found[0])
-        wary = doubtful and (variance.mean() < (FAINT * brightest) ** 2 if found[0].white else not joint)
+        doubtful = was_cautious or is_doubtful(blocks, variance, found[0])
+        cautious = doubtful and (variance.mean() < (FAINT * brightest) ** 2 if found[0].white else not joint)
     return NoiseEstimate(
         level=float(np.sqrt(variance.mean())),
         effective_level=float(np.sqrt(np.mean(variance**2) / variance.mean())),
@@ -141,14 +147,16 @@ def unless_sparse(noise: NoiseEstimate, blocks: Blocks) -> NoiseEstimate:
     level = float(np.sqrt(variances.mean()))
     return NoiseEstimate(level, level, curves, np.eye(len(curves)), np.ones_like(noise.spectra), doubtful=True)
 
-# %% ../../nbs/source/noise/measure.ipynb #fc98bd0b
+# %% ../../nbs/source/noise/measure.ipynb #bfc7f7ed
 SMALLEST = 16  # pixels along each of two axes
-ROUGH = 0.12  # the least share of the pixels that differ from their median, in a noisy image
 
 
 def too_small(shape: tuple[int, ...]) -> bool:
     "Whether an image with these spatial axes is too small to tell its noise from its content."
     return sorted(shape)[-2] < SMALLEST
+
+# %% ../../nbs/source/noise/measure.ipynb #6e6a240e
+ROUGH = 0.12  # the least share of the pixels that differ from their median, in a noisy image
 
 
 def is_rough(blocks: Blocks) -> bool:
@@ -160,45 +168,45 @@ def is_rough(blocks: Blocks) -> bool:
     inner = [slice(1, -1) if n > 2 else slice(None) for n in blocks.shape]
     return bool(np.mean((median_of_three(some) != some)[:, *inner]) > ROUGH)
 
-
-def rounding(blocks: Blocks) -> float:
+# %% ../../nbs/source/noise/measure.ipynb #78527519
+def rounding_level(blocks: Blocks) -> float:
     "The level that rounding explains, for values that span 1. Coarse steps are not rounding, but photons."
     step = np.diff(np.unique(blocks.values[:, :: 1 + len(blocks) // 128])).min()
     return float(np.clip(0.45 * step, 2e-6, 0.005))
 
-
-def measured(pixels: Array) -> NoiseEstimate:
+# %% ../../nbs/source/noise/measure.ipynb #6c8de1f5
+def measure_noise(pixels: Array) -> NoiseEstimate:
     "The noise of an image whose channels come first, and which is not `too_small`. NaN is missing."
     missing, pixels = holes_of(pixels), filled(pixels)
     channels, origin, span = len(pixels), float(pixels.flat[pixels.size // 2]), float(np.ptp(pixels)) or 1.0
-    mended, ruined = repaired(((pixels - origin) / span).astype(np.float32))
-    darkest, contrast = float(mended.min()), float(np.ptp(mended)) or 1.0
-    blocks = Blocks((mended - darkest) / contrast, missing)
-    ruined = ruined[:, ~missing] if 0 < missing.mean() < 1 else ruined
+    replaced, outliers = repaired(((pixels - origin) / span).astype(np.float32))
+    share = float(np.mean(outliers[:, ~missing] if 0 < missing.mean() < 1 else outliers))
+    darkest, contrast = float(replaced.min()), float(np.ptp(replaced)) or 1.0
+    blocks = Blocks((replaced - darkest) / contrast, missing)
     origin, span = origin + span * darkest, span * contrast
-    noise = unless_sparse(fitted_noise(blocks, max(1.0, 1 + origin / span)), blocks) if is_rough(blocks) else None
-    only_ruined = noise is not None and noise.doubtful and noise.level < FAINT and ruined.mean() > MANY_OUTLIERS
-    if noise is None or only_ruined or noise.level < rounding(blocks):
+
+    noise = unless_sparse(fit_noise(blocks, max(1.0, 1 + origin / span)), blocks) if is_rough(blocks) else None
+    only_outliers = noise is not None and noise.doubtful and noise.level < FAINT and share > MANY_OUTLIERS
+    if noise is None or only_outliers or noise.level < rounding_level(blocks):
         none = Curve(np.zeros(1), np.zeros(1))
         spectra, sparse = np.ones((channels, *blocks.shape)), noise is not None and noise.level == 0
         noise = NoiseEstimate(0.0, 0.0, (none,) * channels, np.eye(channels), spectra, doubtful=sparse)
+
     curves = tuple(Curve(origin + span * x, span**2 * y) for x, y in noise.curves)
     level, effective = span * noise.level, span * noise.effective_level
-    return replace(
-        noise, level=level, effective_level=effective, curves=curves, outliers=float(ruined.mean()), channel_axis=0
-    )
+    return replace(noise, level=level, effective_level=effective, curves=curves, outliers=share, channel_axis=0)
 
-# %% ../../nbs/source/noise/measure.ipynb #1df88a09
+# %% ../../nbs/source/noise/measure.ipynb #bca7232b
 REMEMBERED = 512
 _known: dict[tuple[object, ...], NoiseEstimate] = {}
 _lock = threading.Lock()
 
 
 def noise_of(pixels: Array) -> NoiseEstimate:
-    "`measured(pixels)`, from memory if possible."
+    "`measure_noise(pixels)`, from memory if possible."
     pixels = np.ascontiguousarray(pixels, float)
     key = (pixels.shape, hashlib.sha256(pixels.data).digest())
-    noise = _known.get(key) or measured(pixels)
+    noise = _known.get(key) or measure_noise(pixels)
     with _lock:
         _known[key] = noise
         if len(_known) > REMEMBERED:

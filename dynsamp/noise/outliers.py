@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/noise/outliers.ipynb #bae947c3
+# %% ../../nbs/source/noise/outliers.ipynb #e6ee86cf
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,28 +22,23 @@ def median_of_three(pixels: Array) -> Array:
             pixels = np.maximum(low, np.minimum(high, rows[2:])).swapaxes(0, axis)
     return pixels
 
-# %% ../../nbs/source/noise/outliers.ipynb #ac1b4348
+# %% ../../nbs/source/noise/outliers.ipynb #aa727291
 SPIKE, MOST_SPIKES = 4, 4  # a spike is this many times as frequent as the values next to it
 
 
-def thinned(values: Array) -> Array:
+def subsample(values: Array) -> Array:
     "Some thousands of the values in each channel."
     return values.reshape(len(values), -1)[:, :: 1 + 2 * (values[0].size // 16384)]
 
 
 def at_spikes(pixels: Array) -> Mask:
     "Which pixels have the darkest value, or one at which the histogram has a spike."
-    values, counts = np.unique(thinned(pixels), return_counts=True)
+    values, counts = np.unique(subsample(pixels), return_counts=True)
     beside = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
     spikes = np.flatnonzero(counts >= SPIKE * beside)
     return np.isin(pixels, [pixels.min(), *values[spikes[np.argsort(counts[spikes])[-MOST_SPIKES:]]]])
 
-# %% ../../nbs/source/noise/outliers.ipynb #057ef975
-FAR, CONTRAST_SHARE = 6.0, 0.15  # an outlier is this many usual distances, plus this share of the contrast, away
-ALONE_SHARE = 0.33  # salt and pepper on half of all pixels still has this share with at most one neighbour like it
-GLOW = 0.03  # the most that a hot pixel may seem to raise those beside it, as a share of its own rise
-MANY_OUTLIERS = 0.003  # the share of outliers from which they matter more than any other noise
-FEW_OUTLIERS = 1e-4  # and that from which they are worth a mention
+# %% ../../nbs/source/noise/outliers.ipynb #7bbe4dc2
 OFFSETS = np.array([(row, column) for row in range(-2, 3) for column in range(-2, 3)])
 
 
@@ -55,31 +50,45 @@ def neighbours(chosen: Mask) -> tuple[NDArray[np.intp], ...]:
         places[axis] = np.abs(last - np.abs(last - np.abs(places[axis] + offset)))  # mirrored at both ends
     return tuple(places)
 
-
+# %% ../../nbs/source/noise/outliers.ipynb #8b3d9c6d
 def least_distance(pixels: Array) -> float:
     "Half the step between values that may be counts of photons, which are often exactly at their median."
-    values, counts = np.unique(thinned(pixels), return_counts=True)
+    values, counts = np.unique(subsample(pixels), return_counts=True)
     may_be_counts = len(values) > 3 or (len(values) == 3 and counts.argmax() == 0)
     return float(np.diff(values).min() / 2) if may_be_counts else 0.0
+
+# %% ../../nbs/source/noise/outliers.ipynb #39cdbc3d
+FAR, CONTRAST_SHARE = 6.0, 0.15  # an outlier is this many usual distances, plus this share of the contrast, away
+
+
+def find_suspects(pixels: Array, median: Array, spiked: Mask) -> tuple[Mask, float]:
+    "Which pixels are far from the `median` around them, and the usual distance from it."
+    contrast = np.ptp(np.quantile(subsample(median), [0.005, 0.995], axis=1), axis=0)
+    distance = np.abs(pixels - median)
+    excess = distance - CONTRAST_SHARE * contrast.reshape(-1, *[1] * (pixels.ndim - 1))
+    usual, large = np.maximum(np.quantile(subsample(distance), [0.5, 0.9]), least_distance(pixels)).tolist()
+    suspect = excess > FAR * np.where(spiked, usual, large)
+    suspect[suspect] = excess[suspect] > FAR * np.median(distance[neighbours(suspect)], axis=1)
+    return suspect, usual
+
+# %% ../../nbs/source/noise/outliers.ipynb #1a2b2e05
+ALONE_SHARE = 0.33  # salt and pepper on half of all pixels still has this share with at most one neighbour like it
+GLOW = 0.03  # the most that a hot pixel may seem to raise those beside it, as a share of its own rise
+MANY_OUTLIERS = 0.003  # the share of outliers from which they matter more than any other noise
+FEW_OUTLIERS = 1e-4  # and that from which they are worth a mention
 
 
 def repaired(pixels: Array) -> tuple[Array, Mask]:
     "The image with each outlier replaced by the median around it, and where those are."
-    median = median_of_three(median_of_three(pixels))
-    contrast = np.ptp(np.quantile(thinned(median), [0.005, 0.995], axis=1), axis=0)
-    distance, spiked = np.abs(pixels - median), at_spikes(pixels)
-    excess = distance - CONTRAST_SHARE * contrast.reshape(-1, *[1] * (pixels.ndim - 1))
-    usual, large = np.maximum(np.quantile(thinned(distance), [0.5, 0.9]), least_distance(pixels)).tolist()
-    suspect = excess > FAR * np.where(spiked, usual, large)
-    suspect[suspect] = excess[suspect] > FAR * np.median(distance[neighbours(suspect)], axis=1)
-
+    median, spiked = median_of_three(median_of_three(pixels)), at_spikes(pixels)
+    suspect, usual = find_suspects(pixels, median, spiked)
     around, rise = pixels[neighbours(suspect)], (pixels - median)[suspect][:, None]
     adjacent, beside = around[:, np.abs(OFFSETS).max(axis=1) == 1], around[:, np.abs(OFFSETS).sum(axis=1) == 1]
     alone = np.sum(np.abs(adjacent - pixels[suspect][:, None]) < 0.75 * np.abs(rise), axis=1) <= 1
     glow = (np.median(beside, axis=1) - np.median(around, axis=1)) * np.sign(rise[:, 0])
-    at_spike, ruined = spiked[suspect], np.zeros_like(suspect)
+    at_spike, outliers = spiked[suspect], np.zeros_like(suspect)
     scattered = np.sum(alone & at_spike) >= ALONE_SHARE * at_spike.sum()
-    ruined[suspect] = alone & (glow < GLOW * np.abs(rise[:, 0]) + 3 * usual) & (scattered | ~at_spike)
+    outliers[suspect] = alone & (glow < GLOW * np.abs(rise[:, 0]) + 3 * usual) & (scattered | ~at_spike)
     if scattered and at_spike.sum() > MANY_OUTLIERS * pixels.size:
-        ruined |= spiked & (distance > 0)
-    return np.where(ruined, median, pixels), ruined
+        outliers |= spiked & (pixels != median)
+    return np.where(outliers, median, pixels), outliers

@@ -46,8 +46,8 @@ def white_floor(squares: Array, blocks: Blocks) -> float:
     texture = max(middle.mean() - highest.mean() - by_chance, 0) * leak / (1 - leak)
     return float(max(highest.mean() - texture, highest.mean() / 4))
 
-# %% ../../nbs/source/noise/spectrum.ipynb #33646df2
-MOST_PERIODIC, TOWERING = 6, 3.0  # components, and the step down to the next
+# %% ../../nbs/source/noise/spectrum.ipynb #1389ccdf
+MOST_PERIODIC, LEAST_GAP = 6, 3.0  # components, and the ratio of the last one's variance to the next
 
 
 def without_gratings(coefficients: Array, blocks: Blocks) -> Array:
@@ -55,7 +55,7 @@ def without_gratings(coefficients: Array, blocks: Blocks) -> Array:
     upper = coefficients[:, blocks.frequency > LOW]
     sizes, directions = np.linalg.eigh(upper.T @ upper)
     sizes, directions = sizes[::-1][: MOST_PERIODIC + 1], directions[:, ::-1]
-    steps = np.flatnonzero(sizes[:-1] > TOWERING * sizes[1:])
+    steps = np.flatnonzero(sizes[:-1] > LEAST_GAP * sizes[1:])
     if not len(steps) or sizes[-1] <= 0:
         return coefficients
     count, result = steps[-1] + 1, coefficients.copy()
@@ -63,9 +63,7 @@ def without_gratings(coefficients: Array, blocks: Blocks) -> Array:
     result[:, blocks.frequency > LOW] -= upper @ pattern * (1 - np.sqrt(sizes[count] / sizes[:count])) @ pattern.T
     return result
 
-# %% ../../nbs/source/noise/spectrum.ipynb #63e97af3
-BELL = 0.55  # the frequency up to which the bell is fitted
-LIMITS, LOWER_LIMITS = (1.05, 1.4), (0.6, 1.2)  # of the bell over the measured variance
+# %% ../../nbs/source/noise/spectrum.ipynb #1aef618f
 MEAN_FACTOR = 1.25  # the product falls short by about this on blurred noise
 
 
@@ -75,8 +73,12 @@ def with_mean(variances: Array, blocks: Blocks, most: float) -> Array:
     product = MEAN_FACTOR * variances[across] * variances[down] / variances[across + down]
     return np.append(min(product, most * max(variances[across], variances[down])), variances[1:])
 
+# %% ../../nbs/source/noise/spectrum.ipynb #578e6378
+BELL = 0.55  # the frequency up to which the bell is fitted
+LIMITS, LOWER_LIMITS = (1.05, 1.4), (0.6, 1.2)  # of the bell over the measured variance
 
-def continued(variances: Array, blocks: Blocks, faint: bool) -> Array:
+
+def extrapolate_low(variances: Array, blocks: Blocks, faint: bool) -> Array:
     "`variances` with those of the mean and the lowest frequencies replaced."
     terms = np.vstack([np.ones(len(variances)), blocks.waves**2]).T
     known = (blocks.frequency > LOW) & (blocks.frequency < BELL)
@@ -84,16 +86,7 @@ def continued(variances: Array, blocks: Blocks, faint: bool) -> Array:
     limited = np.clip(bell, *np.outer(LOWER_LIMITS if faint or len(blocks.shape) == 3 else LIMITS, variances))
     return with_mean(np.where(blocks.low, limited, variances), blocks, 2.5)
 
-# %% ../../nbs/source/noise/spectrum.ipynb #9740a323
-# Tuned on photographs, textures and brain slices with simulated noise, and on the noise of nine camera images
-EXCESS = 1.3  # middle over highest frequencies, from which noise is not simply white
-MILD, TAIL = 2.5, 2.7  # a smaller excess is the tail of the scene, if it falls by this much from one band to the next
-EVEN, UNEVEN = 0.1, 0.3  # unevenness: up to the first the excess is surely noise, and from the second on it is texture
-STEEP = 20.0  # lower middle over highest frequencies, in a compressed photograph
-BUSY = 3.0  # the same ratio, from which texture may have raised the level of white noise
-MOST_TEXTURE = (0.3, 0.85)  # the largest share of correlated noise put down to texture: at middle and high frequencies
-
-
+# %% ../../nbs/source/noise/spectrum.ipynb #de5435e3
 class Spectrum(NamedTuple):
     "The variance of the noise in each coefficient of a block."
 
@@ -101,6 +94,15 @@ class Spectrum(NamedTuple):
     white: bool
     doubtful: bool  # whether much of it may be texture
     texture: Array | float = 0.0  # the share of each that the unevenness puts down to texture
+
+# %% ../../nbs/source/noise/spectrum.ipynb #cd6eb4b4
+# Tuned on photographs, textures and brain slices with simulated noise, and on the noise of nine camera images
+EXCESS = 1.3  # middle over highest frequencies, from which noise is not simply white
+MILD, TAIL = 2.5, 2.7  # a smaller excess is the tail of the scene, if it falls by this much from one band to the next
+EVEN, UNEVEN = 0.1, 0.3  # unevenness: up to the first the excess is surely noise, and from the second on it is texture
+STEEP = 20.0  # lower middle over highest frequencies, in a compressed photograph
+BUSY = 3.0  # the same ratio, from which texture may have raised the level of white noise
+MOST_TEXTURE = (0.3, 0.85)  # the largest share of correlated noise put down to texture: at middle and high frequencies
 
 
 def spectrum_of(squares: Array, blocks: Blocks, faint: bool) -> Spectrum:
@@ -119,10 +121,10 @@ def spectrum_of(squares: Array, blocks: Blocks, faint: bool) -> Spectrum:
             both = np.array([uneven, unevenness(squares, blocks, frequency >= HIGHEST)])
             shares = np.minimum(np.sqrt(np.maximum(both - CHANCE / 4 * scatter, 0)), MOST_TEXTURE)
             texture = np.interp(frequency, (MIDDLE, CORNER), shares)
-            return Spectrum(continued(variances, blocks, faint), False, uneven > EVEN, texture)
+            return Spectrum(extrapolate_low(variances, blocks, faint), False, uneven > EVEN, texture)
     return Spectrum(np.full(len(variances), white_floor(squares, blocks)), True, bool(lower > BUSY))
 
-# %% ../../nbs/source/noise/spectrum.ipynb #00afb55e
-def blotches(squares: Array, blocks: Blocks) -> Spectrum:
+# %% ../../nbs/source/noise/spectrum.ipynb #ad300466
+def colour_spectrum(squares: Array, blocks: Blocks) -> Spectrum:
     "The spectrum of a colour difference, from its squared coefficients in the quiet blocks."
     return Spectrum(with_mean(squares.mean(axis=0, dtype=float) + 1e-20, blocks, 10), False, True)
