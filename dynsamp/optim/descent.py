@@ -50,14 +50,14 @@ class Preconditioner:
         self.squares = (left.T @ self.left) ** 2 @ self.squares @ (self.right.T @ right) ** 2
         self.left, self.right = left, right
 
-# %% ../../nbs/method/15b_learning_the_filters.ipynb #584938ab
+# %% ../../nbs/method/15b_learning_the_filters.ipynb #94093b3e
 class Round(NamedTuple):
     "The end of a round."
 
     size: int  # the patches in each of its steps
     loss: float  # their mean
     solves: int
-    gain: float  # in decibels, on the data kept aside
+    gain: float  # in decibels, on the validation set
 
 
 @dataclass
@@ -86,11 +86,8 @@ class Run:
         "The steps that it takes, at the present size, to solve this many patches."
         return math.ceil(patches / self.size)
 
-# %% ../../nbs/method/15b_learning_the_filters.ipynb #5f11be4f
-# Tuned together, on the training images of four sets
-RATE = 0.022
-GROWTH, LARGEST_SIZE = 1.25, 32  # of the sample, from one round to the next
-AVERAGED = 0.1  # the share of the steps so far over which the weights are averaged
+# %% ../../nbs/method/15b_learning_the_filters.ipynb #0a61cc69
+# Tuned on the training images of four sets
 PATIENCE = 7  # rounds
 ENOUGH_DB, ENOUGH_SHARE = 0.1, 0.02  # an improvement counts if it exceeds both: decibels, and a share of the gain
 
@@ -102,6 +99,12 @@ def stopped_improving(gains: Sequence[float]) -> bool:
     earlier = max(gains[:-PATIENCE])
     return max(gains) - earlier <= max(ENOUGH_DB, ENOUGH_SHARE * earlier)
 
+# %% ../../nbs/method/15b_learning_the_filters.ipynb #02d9ea50
+# Tuned together with the constants of the stopping rule
+RATE = 0.022
+GROWTH, LARGEST_SIZE = 1.25, 32  # of the sample, from one round to the next
+AVERAGED = 0.1  # the share of the steps so far over which the weights are averaged
+
 
 def take_round(
     oracle: Oracle,
@@ -111,7 +114,7 @@ def take_round(
     patches: int,
     theta: float = 0.5,
 ) -> None:
-    "Advance `run` by about this many `patches`, and judge it by its `gain` on the data kept aside."
+    "Advance `run` by about this many `patches`, and record its `gain` on the validation set."
     batches = []
     for _ in range(run.steps_for(patches)):
         # Sample
@@ -123,7 +126,7 @@ def take_round(
         for block, preconditioner in zip(blocks, run.preconditioners, strict=True):
             run.weights[block] += rate * preconditioner.direction(gradient[block], run.steps)
         run.average += (run.weights - run.average) * min(1, 1 / (AVERAGED * run.steps))
-    # Judge
+    # Validate
     this = Round(run.size, float(np.mean([batch.loss for batch in batches])), oracle.solves, gain(run.average))
     if all(this.gain > past for past in run.gains):
         run.best = run.average.copy()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/filters/bank.ipynb #91581301
+# %% ../../../nbs/source/priors/filters/bank.ipynb #f605a0a4
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache, partial, reduce
@@ -21,7 +21,7 @@ from dynsamp.priors.filters.borders import fold, mirror, smooth
 from dynsamp.priors.filters.products import (
     Floats,
     Indices,
-    aligned,
+    aligned_empty,
     apply_matrix,
     apply_transpose,
     apply_weighted,
@@ -29,10 +29,11 @@ from dynsamp.priors.filters.products import (
 )
 from dynsamp.priors.filters.vectors import LANES
 
-# %% ../../../nbs/source/priors/filters/bank.ipynb #8450ef4d
+# %% ../../../nbs/source/priors/filters/bank.ipynb #ce21fb4b
 WINDOW = {2: (5, 5), 3: (3, 3, 3)}  # by the number of dimensions
 COUNTS = (24, 8, 8)  # of filters at each scale
 FILTERS, SCALES = sum(COUNTS), len(COUNTS)
+ROWS = [slice(end - count, end) for count, end in zip(COUNTS, accumulate(COUNTS), strict=True)]  # of each scale
 
 
 def cosine_filters(dimensions: int) -> Floats:
@@ -44,11 +45,19 @@ def cosine_filters(dimensions: int) -> Floats:
         rows.append(taps / np.linalg.norm(taps))
     return np.array([row for count in COUNTS for row in rows[:count]])
 
-# %% ../../../nbs/source/priors/filters/bank.ipynb #1b50276e
+# %% ../../../nbs/source/priors/filters/bank.ipynb #ff8e3198
 CHUNK = 4064  # pixels: not a power of two, whose rows would compete for the same places in the cache
 MOST_BANDS = 32
 
 
+def cut_into_bands(chunks: int, shortest: int) -> list[range]:
+    "The chunks of each band. If there are several bands, each has at least `shortest` chunks."
+    bands = min(MOST_BANDS, max(1, chunks // shortest))
+    if bands > 4:
+        bands -= bands % 4  # so that two threads can halve both the even and the odd ones
+    return [range(chunks * k // bands, chunks * (k + 1) // bands) for k in range(bands)]
+
+# %% ../../../nbs/source/priors/filters/bank.ipynb #977e0c43
 class Layout:
     "The blocks, windows, chunks and bands of images of this shape: channels, then two or three spatial axes."
 
@@ -69,21 +78,14 @@ class Layout:
         self.chunks = [starts[k : k + step] for k in range(0, len(starts), step)]
         self.pixels = [slice(k * LANES, (k + step) * LANES) for k in range(0, len(starts), step)]
         self.inside = [inside[pixels] for pixels in self.pixels]
+        reach = 2 * margins @ strides + LANES  # of the windows of one block, from end to end
+        self.bands = cut_into_bands(len(self.chunks), shortest=math.ceil(reach / (step * LANES)))
 
-        chunks = len(self.chunks)
-        shortest = math.ceil((2 * margins @ strides + LANES) / (step * LANES))
-        bands = min(MOST_BANDS, max(1, chunks // shortest))
-        if bands > 4:
-            bands -= bands % 4  # so that two threads can halve both the even and the odd ones
-        self.bands = [range(chunks * k // bands, chunks * (k + 1) // bands) for k in range(bands)]
-
-        self.groups: list[tuple[slice, int, Indices]] = []  # the responses' rows, the scale, and the operands
-        row = 0
+        self.groups: list[tuple[slice, int, Indices]] = []
         taps = (np.indices(window.tolist()).reshape(3, -1).T - window // 2) @ strides
-        for channel, (scale, count) in product(range(self.channels), enumerate(COUNTS)):
-            plane = (scale * self.channels + channel) * math.prod(self.padded[2:])
-            self.groups.append((slice(row, row + count), scale, plane + 2**scale * taps))
-            row += count
+        for channel, (scale, own) in product(range(self.channels), enumerate(ROWS)):
+            first, plane = channel * FILTERS, (scale * self.channels + channel) * math.prod(self.padded[2:])
+            self.groups.append((slice(first + own.start, first + own.stop), scale, plane + 2**scale * taps))
         self.offsets = np.array([offsets for _, _, offsets in self.groups])
 
     def embed(self, image: Floats, dtype: DTypeLike) -> Floats:
@@ -96,7 +98,7 @@ class Layout:
         "The image in what `embed` returns, as a view."
         return stored[..., : self.width] if len(self.shape) == 4 else stored[:, 0, :, : self.width]
 
-
+# %% ../../../nbs/source/priors/filters/bank.ipynb #70b30f3f
 @lru_cache(8)
 def layout_of(shape: tuple[int, ...], whole: bool = False) -> Layout:
     "The layout for this shape. With `whole`, the image is one chunk."
@@ -120,7 +122,7 @@ def from_coarse(padded: Floats, width: int, out: Floats, spare: Floats) -> None:
         fold(padded[scale], width, image)
         image = smooth(image, width, 2 ** (scale - 1), spare[scale % 2] if scale > 1 else out)
 
-# %% ../../../nbs/source/priors/filters/bank.ipynb #0ff309d6
+# %% ../../../nbs/source/priors/filters/bank.ipynb #edc854f6
 Matrices = tuple[Floats, ...]  # one for each scale
 
 
@@ -133,7 +135,7 @@ def filter_chunk(matrices: Matrices, source: Floats, starts: Indices, offsets: I
         apply_matrix(matrix, source, starts, offsets[group], out[row : row + len(matrix)])
         row += len(matrix)
 
-
+# %% ../../../nbs/source/priors/filters/bank.ipynb #0cfa1c21
 @compiled
 def weighted_chunk(
     matrices: Matrices,
@@ -153,13 +155,13 @@ def weighted_chunk(
             apply_weighted(matrix, transpose, weights[row : row + len(matrix)], source, starts, offsets[group], target)
         row += len(matrix)
 
-# %% ../../../nbs/source/priors/filters/bank.ipynb #94a3a376
+# %% ../../../nbs/source/priors/filters/bank.ipynb #f6fa0089
 class Bank:
-    "The operator W. Its responses have a row for each filter of each channel, and a column for each pixel of a chunk."
+    "The operator K. Its responses have a row for each filter of each channel, and a column for each pixel of a chunk."
 
     def __init__(self, filters: Floats, layout: Layout, run: Map = map) -> None:
         self.layout, self.run = layout, run
-        self.matrices = tuple(filters[end - count : end] for count, end in zip(COUNTS, accumulate(COUNTS), strict=True))
+        self.matrices = tuple(filters[rows] for rows in ROWS)
         self.transposes = tuple(np.ascontiguousarray(matrix.T) for matrix in self.matrices)
         # Room to work in, kept from call to call: fresh memory is slow to touch, and only one thread would do it
         self.spare = np.empty((2, *layout.stored), filters.dtype)
@@ -173,9 +175,9 @@ class Bank:
         return padded.ravel()
 
     def responses(self, scales: Floats, chunk: int = 0) -> Floats:
-        "Wu on one chunk, from the `scales` of u."
+        "Ku on one chunk, from the `scales` of u."
         starts = self.layout.chunks[chunk]
-        out = aligned((self.layout.channels * FILTERS, len(starts) * LANES), scales)
+        out = aligned_empty((self.layout.channels * FILTERS, len(starts) * LANES), scales)
         filter_chunk(self.matrices, scales, starts, self.layout.offsets, out)
         return out
 
@@ -184,7 +186,7 @@ class Bank:
         list(self.run(lambda band: list(map(work, band)), self.layout.bands))
 
     def weighted(self, weights: Sequence[Floats], image: Floats) -> Floats:
-        "WᵀΛWu, from the weights Λ of each chunk."
+        "KᵀΛKu, from the weights Λ of each chunk."
         layout, source, target = self.layout, self.source.ravel(), self.target.ravel()
         matrices, out = (self.matrices, self.transposes), np.empty_like(image)
 
@@ -209,20 +211,21 @@ class Bank:
         fold(self.target[0], layout.width, out)
         return out
 
-    def transposed(self, values: Floats) -> Floats:
-        "Wᵀ applied to `values`, for an image of one chunk."
-        layout = self.layout
-        out: Floats = np.empty_like(self.spare[0])
-        self.target.fill(0)
-        for rows, scale, offsets in layout.groups:
-            apply_transpose(self.transposes[scale], values[rows], layout.chunks[0], offsets, self.target.ravel())
-        from_coarse(self.target, layout.width, out, self.spare)
-        fold(self.target[0], layout.width, out)
-        return out
+# %% ../../../nbs/source/priors/filters/bank.ipynb #3cf5cf96
+def bank_transpose(bank: Bank, values: Floats) -> Floats:
+    "Kᵀ applied to `values`, which have the shape of the responses."
+    out: Floats = np.empty_like(bank.spare[0])
+    bank.target.fill(0)
+    for rows, scale, offsets in bank.layout.groups:
+        apply_transpose(bank.transposes[scale], values[rows], bank.layout.chunks[0], offsets, bank.target.ravel())
+    from_coarse(bank.target, bank.layout.width, out, bank.spare)
+    fold(bank.target[0], bank.layout.width, out)
+    return out
 
-    def gradient(self, terms: Iterable[tuple[Floats, Floats]]) -> Floats:
-        "The derivative of Σ⟨values, Wu⟩ in each tap, for one chunk. Each term is (values, the scales of u)."
-        parts = [np.zeros(matrix.shape, matrix.dtype) for matrix in self.matrices]
-        for (values, scales), (rows, scale, offsets) in product(terms, self.layout.groups):
-            parts[scale] += correlate(values[rows], scales, self.layout.chunks[0], offsets)
-        return np.concatenate(parts)
+# %% ../../../nbs/source/priors/filters/bank.ipynb #7d19b1b5
+def tap_gradient(bank: Bank, terms: Iterable[tuple[Floats, Floats]]) -> Floats:
+    "The derivative of Σ⟨values, Ku⟩ in each tap. Each term is (values, the scales of u)."
+    gradient: Floats = np.zeros((FILTERS, bank.layout.offsets.shape[1]), bank.spare.dtype)
+    for (values, scales), (rows, scale, offsets) in product(terms, bank.layout.groups):
+        gradient[ROWS[scale]] += correlate(values[rows], scales, bank.layout.chunks[0], offsets)
+    return gradient

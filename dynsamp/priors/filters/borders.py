@@ -12,9 +12,9 @@ from dynsamp.core.compilation import compiled
 from dynsamp.priors.filters.products import Floats, index
 from dynsamp.priors.filters.vectors import LANES, load, multiply_add, splat, store
 
-# %% ../../../nbs/source/priors/filters/borders.ipynb #95b37ef5
+# %% ../../../nbs/source/priors/filters/borders.ipynb #6e05a75c
 @compiled
-def reflected(i: int, size: int) -> int:
+def reflect(i: int, size: int) -> int:
     "The pixel that position `i` shows, in an image that is mirrored at its edges as often as it takes."
     while i < 0 or i >= size:
         i = -1 - i if i < 0 else 2 * size - 1 - i
@@ -25,9 +25,9 @@ def reflected(i: int, size: int) -> int:
 def row_start(image: Floats, plane: int, z: int, y: int) -> int:
     "The flat position of a row, which may lie in a mirror image."
     _, depth, rows, length = image.shape
-    return int(((plane * depth + reflected(z, depth)) * rows + reflected(y, rows)) * length)
+    return int(((plane * depth + reflect(z, depth)) * rows + reflect(y, rows)) * length)
 
-# %% ../../../nbs/source/priors/filters/borders.ipynb #17dd0a12
+# %% ../../../nbs/source/priors/filters/borders.ipynb #f14c7025
 @compiled
 def mirror(image: Floats, width: int, padded: Floats) -> None:
     "Write `image` and its mirror images into `padded`."
@@ -41,10 +41,10 @@ def mirror(image: Floats, width: int, padded: Floats) -> None:
                 for x in range(0, width, LANES):
                     store(target, new + x, load(source, old + x))
                 for x in range(left):
-                    target[index(new - 1 - x)] = source[index(old + reflected(x, width))]
-                    target[index(new + width + x)] = source[index(old + reflected(width + x, width))]
+                    target[index(new - 1 - x)] = source[index(old + reflect(x, width))]
+                    target[index(new + width + x)] = source[index(old + reflect(width + x, width))]
 
-
+# %% ../../../nbs/source/priors/filters/borders.ipynb #26db00f3
 @compiled
 def fold(padded: Floats, width: int, image: Floats) -> None:
     "Add the transpose of `mirror`, applied to `padded`, to `image`."
@@ -59,12 +59,12 @@ def fold(padded: Floats, width: int, image: Floats) -> None:
                 for x in range(0, width, LANES):
                     store(target, new + x, multiply_add(one, load(source, old + x), load(target, new + x)))
                 for x in range(left):
-                    target[index(new + reflected(x, width))] += source[index(old - 1 - x)]
-                    target[index(new + reflected(width + x, width))] += source[index(old + width + x)]
+                    target[index(new + reflect(x, width))] += source[index(old - 1 - x)]
+                    target[index(new + reflect(width + x, width))] += source[index(old + width + x)]
                 for x in range(width, image.shape[3]):
                     target[index(new + x)] = 0
 
-# %% ../../../nbs/source/priors/filters/borders.ipynb #49dd7960
+# %% ../../../nbs/source/priors/filters/borders.ipynb #55752e08
 @compiled
 def average(source: Floats, before: int, middle: int, after: int, width: int, target: Floats, start: int) -> None:
     "Write the weighted mean of three runs of `source` into `target`."
@@ -74,7 +74,7 @@ def average(source: Floats, before: int, middle: int, after: int, width: int, ta
         mean = multiply_add(quarter, load(source, before + x), mean)
         store(target, start + x, multiply_add(quarter, load(source, after + x), mean))
 
-
+# %% ../../../nbs/source/priors/filters/borders.ipynb #69ace744
 @compiled
 def smooth(image: Floats, width: int, step: int, out: Floats) -> Floats:
     "Write the blurred image into `out`, which must be another array, and return that."
@@ -98,7 +98,7 @@ def smooth(image: Floats, width: int, step: int, out: Floats) -> Floats:
                             average(source, front, row_start(image, plane, z, row), back, width, lines, k * length)
                         average(lines, 0, length, 2 * length, width, across, start)
                 for x in range(step):
-                    left, right = reflected(x, width), reflected(width + x, width)
+                    left, right = reflect(x, width), reflect(width + x, width)
                     for start in range(step, len(across), stride):
                         across[index(start - 1 - x)] = across[index(start + left)]
                         across[index(start + width + x)] = across[index(start + right)]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/15a_learned_filters.ipynb #3f4c0906
+# %% ../../../nbs/method/15a_learned_filters.ipynb #4032ae17
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -15,12 +15,9 @@ from dynsamp.core.compilation import compiled
 from dynsamp.core.threads import Map
 from dynsamp.priors.filters.bank import Bank, Layout, layout_of
 from dynsamp.priors.filters.products import Floats
-from dynsamp.priors.filters.weighting import Stage, Weighting
+from dynsamp.priors.filters.weighting import Stage, Weighting, stage_derivatives
 
-# %% ../../../nbs/method/15a_learned_filters.ipynb #5a8d284a
-MOST_STEPS = 1000
-
-
+# %% ../../../nbs/method/15a_learned_filters.ipynb #c7bb7e02
 @compiled
 def dot(a: Floats, b: Floats) -> float:
     "The inner product of two images, summed in double precision."
@@ -36,6 +33,9 @@ def add(a: Floats, factor: float, b: Floats) -> None:
     first, second, scale = a.ravel(), b.ravel(), a.dtype.type(factor)
     for k in range(len(first)):
         first[k] += scale * second[k]
+
+# %% ../../../nbs/method/15a_learned_filters.ipynb #fd02a120
+MOST_STEPS = 1000
 
 
 def conjugate_gradients(penalty: Callable[[Floats], Floats], b: Floats, tol: float) -> tuple[Floats, float, int]:
@@ -54,9 +54,9 @@ def conjugate_gradients(penalty: Callable[[Floats], Floats], b: Floats, tol: flo
         steps += 1
     return x, square**0.5, steps
 
-# %% ../../../nbs/method/15a_learned_filters.ipynb #c65722fc
+# %% ../../../nbs/method/15a_learned_filters.ipynb #7bc5751e
 @dataclass(frozen=True)
-class Solved:
+class Minimiser:
     "The minimiser of the energy, and how it was reached."
 
     u: Floats
@@ -65,7 +65,7 @@ class Solved:
     weightings: list[Weighting]  # of each stage; for a large image, of the last alone
 
 
-def minimise(stages: Sequence[Stage], layout: Layout, f: Floats, tol: float, run: Map = map) -> Solved:
+def minimise(stages: Sequence[Stage], layout: Layout, f: Floats, tol: float, run: Map = map) -> Minimiser:
     "Denoise `f`, to within `tol` of the exact minimiser."
     guide = f
     weightings: list[Weighting] = []
@@ -77,9 +77,9 @@ def minimise(stages: Sequence[Stage], layout: Layout, f: Floats, tol: float, run
             guide = f - weightings[-1](f)
     penalty = weightings[-1]
     correction, error, steps = conjugate_gradients(penalty, f - guide - penalty(guide), tol)
-    return Solved(guide + correction, error, steps, weightings)
+    return Minimiser(guide + correction, error, steps, weightings)
 
-# %% ../../../nbs/method/15a_learned_filters.ipynb #3132b1a0
+# %% ../../../nbs/method/15a_learned_filters.ipynb #26128e5b
 def error_and_gradient(
     stages: Sequence[Stage], clean: Floats, noisy: Floats, tol: float
 ) -> tuple[float, list[list[Floats]], bool]:
@@ -88,18 +88,18 @@ def error_and_gradient(
     f, target = (layout.embed(image, stages[0].filters.dtype) for image in (noisy, clean))
     # State
     state_tol = tol * noisy.size**0.5
-    solved = minimise(stages, layout, f, state_tol)
-    *guiding, last = solved.weightings
-    difference = solved.u - target
+    minimiser = minimise(stages, layout, f, state_tol)
+    *guiding, last = minimiser.weightings
+    difference = minimiser.u - target
     # Adjoint
     b = difference * (-2 / noisy.size)
     adjoint_tol = 1.5 * tol * dot(b, b) ** 0.5  # relative, and a little looser: sampling adds far more error
-    p, residual, _ = conjugate_gradients(last, b, adjoint_tol)
+    a, residual, _ = conjugate_gradients(last, b, adjoint_tol)
     # Gradient, from the last stage back to the first
-    by_parts, by_guide = last.derivatives(solved.u, p)
+    by_parts, by_guide = stage_derivatives(last, minimiser.u, a)
     gradients = [by_parts]
     for weighting in reversed(guiding):
-        by_parts, by_guide = weighting.derivatives(f, -by_guide)
+        by_parts, by_guide = stage_derivatives(weighting, f, -by_guide)
         gradients.insert(0, by_parts)
-    converged = solved.error <= state_tol and residual <= adjoint_tol
+    converged = minimiser.error <= state_tol and residual <= adjoint_tol
     return dot(difference, difference) / noisy.size, gradients, converged

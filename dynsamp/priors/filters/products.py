@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from dynsamp.core.compilation import compiled
 from dynsamp.priors.filters.vectors import LANES, load, multiply_add, prefetch, splat, store, total
 
-# %% ../../../nbs/source/priors/filters/products.ipynb #f5d6257e
+# %% ../../../nbs/source/priors/filters/products.ipynb #f2fcc8eb
 Floats = NDArray[Any]  # C-contiguous, in single or double precision
 Indices = NDArray[np.intp]
 index = np.uint64  # a signed index might be negative, and the test for that would cost time
 
 
 @compiled
-def aligned(shape: tuple[int, int], like: Floats) -> Floats:
+def aligned_empty(shape: tuple[int, int], like: Floats) -> Floats:
     "An empty matrix in the precision of `like`. It starts on a cache line, so that no vector straddles two."
     memory = np.empty(shape[0] * shape[1] + 16, like.dtype)
     first = -np.intp(memory.ctypes.data) % 64 // memory.itemsize
@@ -31,16 +31,16 @@ def aligned(shape: tuple[int, int], like: Floats) -> Floats:
 @compiled
 def scratch(rows: int, like: Floats) -> Floats:
     "Room for this many operands of one block."
-    return aligned((rows, LANES), like)
+    return aligned_empty((rows, LANES), like)
 
-
+# %% ../../../nbs/source/priors/filters/products.ipynb #1b4fb60a
 @compiled
 def pack(source: Floats, start: int, offsets: Indices, packed: Floats) -> None:
     "Copy one block's operands side by side, where they stay in the first-level cache."
     for t in range(len(offsets)):
         store(packed, t * LANES, load(source, start + offsets[index(t)]))
 
-# %% ../../../nbs/source/priors/filters/products.ipynb #016d4b35
+# %% ../../../nbs/source/priors/filters/products.ipynb #a8085251
 @compiled
 def multiply_block(matrix: Floats, packed: Floats, result: Floats) -> None:
     "result = matrix @ packed, for one block."
@@ -64,7 +64,7 @@ def multiply_block(matrix: Floats, packed: Floats, result: Floats) -> None:
             a = multiply_add(splat(matrix[index(k), index(t)]), load(packed, t * LANES), a)
         store(result, k * LANES, a)
 
-
+# %% ../../../nbs/source/priors/filters/products.ipynb #c2b084ae
 @compiled
 def add_back(values: Floats, start: int, offsets: Indices, target: Floats) -> None:
     "The transpose of `pack`: add each value where its operand came from."
@@ -74,7 +74,7 @@ def add_back(values: Floats, start: int, offsets: Indices, target: Floats) -> No
             place = start + offsets[index(t)]
             store(target, place, multiply_add(one, load(values, t * LANES), load(target, place)))
 
-# %% ../../../nbs/source/priors/filters/products.ipynb #6e161093
+# %% ../../../nbs/source/priors/filters/products.ipynb #caa1b7da
 @compiled
 def apply_matrix(matrix: Floats, source: Floats, starts: Indices, offsets: Indices, out: Floats) -> None:
     "out[k] = Σₜ matrix[k, t]·(operand t), at the pixels of these blocks."
@@ -85,7 +85,7 @@ def apply_matrix(matrix: Floats, source: Floats, starts: Indices, offsets: Indic
         for k in range(len(matrix)):
             store(out, k * out.shape[1] + i * LANES, load(result, k * LANES))
 
-
+# %% ../../../nbs/source/priors/filters/products.ipynb #b4526e50
 @compiled
 def apply_transpose(transpose: Floats, values: Floats, starts: Indices, offsets: Indices, target: Floats) -> None:
     "Add the transpose of `apply_matrix`, applied to `values`, to `target`."
@@ -96,7 +96,7 @@ def apply_transpose(transpose: Floats, values: Floats, starts: Indices, offsets:
         multiply_block(transpose, packed, result)
         add_back(result, starts[i], offsets, target)
 
-
+# %% ../../../nbs/source/priors/filters/products.ipynb #e4c1687d
 @compiled
 def apply_weighted(
     matrix: Floats,
@@ -147,12 +147,12 @@ def correlate(values: Floats, source: Floats, starts: Indices, offsets: Indices)
             out[k0, t], out[k1, t], out[k2, t], out[k3, t] = total(t0), total(t1), total(t2), total(t3)
     return out
 
-# %% ../../../nbs/source/priors/filters/products.ipynb #a7537ebd
+# %% ../../../nbs/source/priors/filters/products.ipynb #25c1b085
 @compiled
 def times(matrix: Floats, rows: Floats) -> Floats:
     "matrix @ rows, where the rows hold whole blocks."
     count, length = rows.shape
-    out = aligned((len(matrix), length), rows)
+    out = aligned_empty((len(matrix), length), rows)
     apply_matrix(matrix, rows.ravel(), np.arange(0, length, LANES), np.arange(count) * length, out)
     return out
 

@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/filters/weighting.ipynb #d92cb578
+# %% ../../../nbs/source/priors/filters/weighting.ipynb #ee597469
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dynsamp.core.compilation import aligned_zeros, compiled
-from dynsamp.priors.filters.bank import Bank
+from dynsamp.priors.filters.bank import Bank, bank_transpose, tap_gradient
 from dynsamp.priors.filters.borders import smooth
-from dynsamp.priors.filters.products import Floats, aligned, times, times_transposed
+from dynsamp.priors.filters.products import Floats, aligned_empty, times, times_transposed
 
 # %% ../../../nbs/source/priors/filters/weighting.ipynb #f98f8926
 UNITS = 16  # of context
@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     noise: Floats  # the size of a response to noise alone; not learned
     ceilings: Floats  # the largest weight; not learned
 
-# %% ../../../nbs/source/priors/filters/weighting.ipynb #fc9686a7
+# %% ../../../nbs/source/priors/filters/weighting.ipynb #a6e6d8e5
 @compiled
 def activities(responses: Floats, noise: Floats, out: Floats) -> None:
     "Write each response, in units of its noise and compressed, into `out`. A last row of ones carries the offsets."
@@ -43,7 +43,7 @@ def activities(responses: Floats, noise: Floats, out: Floats) -> None:
             out[k, x] = real(4) * np.sqrt(np.sqrt(inverse * responses[k, x] ** 2 + real(FLOOR))) - real(4)
     out[-1] = 1
 
-
+# %% ../../../nbs/source/priors/filters/weighting.ipynb #36aa1878
 @compiled
 def gate(scores: Floats, activity: Floats, slopes: Floats, ceilings: Floats, inside: Floats, out: Floats) -> None:
     "Write the weights, between zero and the ceilings, into `out`. They are zero in the padding of the rows."
@@ -69,7 +69,7 @@ def pool(units: Floats, bank: Bank) -> None:
     together = 4 if len(bank.layout.chunks) == 1 else 1
     list(bank.run(work, [slice(k, k + together) for k in reversed(range(POOLING[0][0], UNITS, together))]))
 
-# %% ../../../nbs/source/priors/filters/weighting.ipynb #48fd782b
+# %% ../../../nbs/source/priors/filters/weighting.ipynb #135d24c2
 class Weighting:
     "The weights Λ that a stage gives to the responses of its bank, when it looks at `guide`."
 
@@ -79,13 +79,13 @@ class Weighting:
         small = len(layout.chunks) == 1
         pixels, rows = guide[0].size, len(stage.noise) + 1
         # NumPy asks for huge pages, which are much quicker to fill, and numba does not clear what it allocates
-        allocate = partial(aligned, like=guide) if small else partial(aligned_zeros, dtype=guide.dtype)
+        allocate = partial(aligned_empty, like=guide) if small else partial(aligned_zeros, dtype=guide.dtype)
         context, memory = allocate((UNITS + 1, pixels)), allocate((pixels, rows))
         context[-1] = 1
         activity = [memory[part].reshape(rows, -1) for part in layout.pixels]
-        self.weights = [aligned((rows - 1, pixels), guide)] if small else [part[:-1] for part in activity]
+        self.weights = [aligned_empty((rows - 1, pixels), guide)] if small else [part[:-1] for part in activity]
 
-        def look(chunk: int) -> None:
+        def find_context(chunk: int) -> None:
             responses = bank.responses(scales, chunk)
             activities(responses, stage.noise, activity[chunk])
             units = times(stage.to_context, activity[chunk])
@@ -93,60 +93,41 @@ class Weighting:
             if small:
                 self.scales, self.responses, self.active = scales, responses, units > 0
 
-        def weigh(chunk: int) -> None:
+        def find_weights(chunk: int) -> None:
             scores = times(stage.from_context, np.ascontiguousarray(context[:, layout.pixels[chunk]]))
             own = activity[chunk] if small else activity[chunk].copy()
             gate(scores, own, stage.slopes, stage.ceilings, layout.inside[chunk], self.weights[chunk])
             if small:
                 self.context, self.activity, self.scores = context, own, scores
 
-        bank.each_chunk(look)
+        bank.each_chunk(find_context)
         pool(context, bank)
-        bank.each_chunk(weigh)
+        bank.each_chunk(find_weights)
 
     def __call__(self, image: Floats) -> Floats:
-        "WᵀΛWu."
+        "KᵀΛKu."
         return self.bank.weighted(self.weights, image)
 
-    def derivatives(self, u: Floats, p: Floats) -> tuple[list[Floats], Floats]:
-        "The derivatives of ⟨Wp, ΛWu⟩ in the four learned parts of the stage, and in the guide. For one chunk only."
-        stage, bank, weights = self.stage, self.bank, self.weights[0]
-        scales_u, scales_p = bank.scales(u), bank.scales(p)
-        wu, wp = bank.responses(scales_u), bank.responses(scales_p)
-        by_scores, by_slopes = through_gate(wu, wp, weights, self.scores, self.activity, stage.slopes)
-        by_units = times(stage.from_context[:, :-1].T.copy(), by_scores)
-        pool(by_units, bank)
-        by_units *= self.active
-        by_responses = times(stage.to_context[:, :-1].T.copy(), by_units)
-        through_activities(by_responses, by_scores, self.responses, self.activity, stage.slopes, stage.noise)
-
-        wp *= weights
-        wu *= weights
-        by_taps = bank.gradient([(wp, scales_u), (wu, scales_p), (by_responses, self.scales)])
-        by_to_context = times_transposed(by_units, self.activity)
-        by_from_context = times_transposed(by_scores, self.context)
-        return [by_taps, by_to_context, by_from_context, by_slopes], bank.transposed(by_responses)
-
-# %% ../../../nbs/source/priors/filters/weighting.ipynb #057e47d6
+# %% ../../../nbs/source/priors/filters/weighting.ipynb #addd31bc
 @compiled
 def through_gate(
-    wu: Floats, wp: Floats, weights: Floats, scores: Floats, activity: Floats, slopes: Floats
+    ku: Floats, ka: Floats, weights: Floats, scores: Floats, activity: Floats, slopes: Floats
 ) -> tuple[Floats, Floats]:
-    "The derivatives of Σ Λ·wu·wp in the scores and in the slopes."
+    "The derivatives of Σ Λ·ku·ka in the scores and in the slopes."
     real = scores.dtype.type
-    by_scores, by_slopes = aligned((len(scores), scores.shape[1]), scores), np.empty_like(slopes)
+    by_scores, by_slopes = aligned_empty((len(scores), scores.shape[1]), scores), np.empty_like(slopes)
     for k in range(len(scores)):
         slope, summed = slopes[k] / real(3), real(0)
         for x in range(scores.shape[1]):
             z = scores[k, x] / real(3) - slope * activity[k, x]
             square = real(1) + z * z
-            derivative = wu[k, x] * wp[k, x] * weights[k, x] * real(2 / 3) * (np.sqrt(square) - z) / square
+            derivative = ku[k, x] * ka[k, x] * weights[k, x] * real(2 / 3) * (np.sqrt(square) - z) / square
             by_scores[k, x] = derivative
             summed -= derivative * activity[k, x]
         by_slopes[k] = summed
     return by_scores, by_slopes
 
-
+# %% ../../../nbs/source/priors/filters/weighting.ipynb #f3554ffb
 @compiled
 def through_activities(
     values: Floats, by_scores: Floats, responses: Floats, activity: Floats, slopes: Floats, noise: Floats
@@ -158,3 +139,23 @@ def through_activities(
         for x in range(values.shape[1]):
             root = real(1) + activity[k, x] / real(4)
             values[k, x] = (values[k, x] - slope * by_scores[k, x]) * factor * responses[k, x] / (root * root * root)
+
+# %% ../../../nbs/source/priors/filters/weighting.ipynb #5b73e69f
+def stage_derivatives(weighting: Weighting, u: Floats, a: Floats) -> tuple[list[Floats], Floats]:
+    "The derivatives of ⟨Ka, ΛKu⟩ in the four learned parts of the stage, and in the guide. For one chunk only."
+    stage, bank, weights, activity = weighting.stage, weighting.bank, weighting.weights[0], weighting.activity
+    scales_u, scales_a = bank.scales(u), bank.scales(a)
+    ku, ka = bank.responses(scales_u), bank.responses(scales_a)
+    by_scores, by_slopes = through_gate(ku, ka, weights, weighting.scores, activity, stage.slopes)
+    by_units = times(stage.from_context[:, :-1].T.copy(), by_scores)
+    pool(by_units, bank)
+    by_units *= weighting.active
+    by_responses = times(stage.to_context[:, :-1].T.copy(), by_units)
+    through_activities(by_responses, by_scores, weighting.responses, activity, stage.slopes, stage.noise)
+
+    ka *= weights
+    ku *= weights
+    by_taps = tap_gradient(bank, [(ka, scales_u), (ku, scales_a), (by_responses, weighting.scales)])
+    by_to_context = times_transposed(by_units, activity)
+    by_from_context = times_transposed(by_scores, weighting.context)
+    return [by_taps, by_to_context, by_from_context, by_slopes], bank_transpose(bank, by_responses)
