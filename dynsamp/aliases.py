@@ -16,7 +16,7 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/source/aliases.ipynb #f60d2b2b
+# %% ../nbs/source/aliases.ipynb #fa54804c
 ALIASES = {
     "data.arrays": "files.formats.arrays",
     "data.atomic": "files.atomic",
@@ -66,6 +66,10 @@ ALIASES = {
     "denoising.fidelities:fidelities": "priors.fidelity_check:fidelities",
     "denoising.fidelity_check": "priors.fidelity_check",
     "denoising.grid": "priors.tv.grid",
+    "denoising.grid:ALIGN": "core.compilation:ALIGN",
+    "denoising.grid:Grid": "priors.tv.aligned_grid:AlignedGrid",
+    "denoising.grid:Layout": "priors.tv.aligned_grid:AlignedPadding",
+    "denoising.grid:aligned": "priors.tv.aligned_grid:aligned_length",
     "denoising.huber": "priors.huber",
     "denoising.kernels": "priors.tv.kernels",
     "denoising.kernels:index": "priors.tv.newton_matrix:index",
@@ -78,10 +82,12 @@ ALIASES = {
     "denoising.problem:Solution": "priors.tv.ssn:Solution",
     "denoising.quality": "core.arrays",
     "denoising.solver": "priors.tv.solver",
+    "denoising.solver:rebalanced": "priors.tv.solver:rebalance_steps",
     "denoising.ssn": "priors.tv.ssn",
     "denoising.ssn:huber": "priors.fidelities:huber",
     "denoising.ssn:newton_direction": "priors.tv.matrix:newton_direction",
     "denoising.sweeps": "priors.tv.sweeps",
+    "denoising.sweeps:converted": "priors.tv.sweeps:to_precision",
     "files.arrays": "files.formats.arrays",
     "files.dicom": "files.formats.dicom",
     "files.dicom_derived": "files.formats.dicom_derived",

@@ -15,14 +15,14 @@ import numpy as np
 from dynsamp.core.arrays import Array
 from dynsamp.core.derivatives import Derivatives
 
-# %% ../../nbs/method/04_gradient.ipynb #1fbca6ad
+# %% ../../nbs/method/04_gradient.ipynb #a7e0e51a
 @dataclass(frozen=True)
 class Batch:
     "A loss and a gradient for each pair of a sample."
 
     losses: Array
     gradients: Array
-    hessians: Array  # empty unless they were asked for, as chapter 9 does
+    hessians: Array  # empty unless they were asked for
 
     @property
     def loss(self) -> float:

@@ -19,9 +19,9 @@ from dynsamp.optim.quasi_newton import Scales, armijo, bfgs_update, box_step, fi
 from dynsamp.optim.sample_size import sample_size
 from dynsamp.optim.variance import variance_condition
 
-# %% ../../nbs/method/07b_algorithm_1.ipynb #2386ad7a
+# %% ../../nbs/method/07b_algorithm_1.ipynb #3102aebf
 class Stop(Enum):
-    "Why an optimiser stopped. This chapter uses the first two reasons; intervals and `rtol` come in chapter 8."
+    "Why an optimiser stopped. The step rule needs only the first two reasons. The others serve rules with error bars."
 
     SHORT_STEP = "the last step was short; that does not bound the error of the weights, so see their intervals"
     EXHAUSTED = "max_iterations ran out before the stopping rule was met: raise it, or pass these weights as start"

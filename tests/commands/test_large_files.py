@@ -27,7 +27,7 @@ from dynsamp.commands import pieces
 from dynsamp.files.reading import open_image
 from dynsamp.filters import model as filter_model
 from dynsamp.filters.model import FilterModel
-from dynsamp.priors.tv.grid import Grid
+from dynsamp.priors.tv.aligned_grid import AlignedGrid
 
 
 @pytest.fixture
@@ -198,7 +198,7 @@ def test_a_tile_in_double_precision_takes_no_more_memory(small_limits, monkeypat
 def test_the_masks_of_solved_tiles_are_not_kept():
     for width in range(301, 313):
         ds.Model({"gaussian": 4000}, h=0.01, data_range=4000).denoise(scene((7, width))[1])
-    grids = [item for item in gc.get_objects() if type(item) is Grid and item.shape[0] == 7]
+    grids = [item for item in gc.get_objects() if type(item) is AlignedGrid and item.shape[0] == 7]
     assert 0 < sum("mask" in vars(grid) for grid in grids) <= 4
 
 

@@ -10,6 +10,12 @@ from skimage.restoration import denoise_tv_chambolle
 
 import dynsamp as ds
 from dynsamp.benchmark.baselines import difference_matrices, relative_error, scipy_newton
+from dynsamp.priors.fidelities import Gaussian
+from dynsamp.priors.tv.aligned_grid import AlignedGrid
+from dynsamp.priors.tv.fast_problem import FastProblem
+from dynsamp.priors.tv.grid import Grid
+from dynsamp.priors.tv.solver import solve
+from dynsamp.priors.tv.ssn import Problem, semismooth_newton
 
 WEIGHTS = [
     {"gaussian": 200.0},
@@ -67,6 +73,17 @@ def test_solution_matches_cvxpy(weights, layout):
     assert relative_error(expected, noisy) > 0.01
     for warm_start in (True, False):
         assert relative_error(model.denoise(noisy, 1e-7, warm_start=warm_start), expected) < 2e-5
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "dirichlet"])
+@pytest.mark.parametrize(("channels", "shape"), [(1, (9, 12)), (1, (1, 7)), (3, (7, 12)), (1, (4, 5, 12))])
+def test_the_plain_grid_and_the_aligned_one_give_one_solution(channels, shape, boundary):
+    noisy, terms = pair((channels, *shape))[1], [Gaussian(200.0)]
+    plain, aligned = (kind(shape, (0.1, 0.2, 0.15)[: len(shape)], boundary) for kind in (Grid, AlignedGrid))
+    fast = solve(FastProblem(aligned, noisy, terms), 1e-9)
+    assert fast.problem.grid is aligned
+    assert np.array_equal(solve(FastProblem(plain, noisy, terms), 1e-9).u, fast.u)
+    assert relative_error(semismooth_newton(Problem(plain, noisy, terms), 1e-9).pixels, fast.pixels) < 2e-9
 
 
 @cases

@@ -16,7 +16,7 @@ from dynsamp.priors.tv.grid import inner
 from dynsamp.priors.tv.newton_matrix import NewtonMatrix
 from dynsamp.priors.tv.ssn import Solution
 
-# %% ../../../nbs/method/03_adjoint.ipynb #f0cfe380
+# %% ../../../nbs/method/03_adjoint.ipynb #dfea8cfb
 def state_matrix(solution: Solution) -> NewtonMatrix:
     "A: the derivative of the residual in u, at the solution."
     problem = solution.problem
@@ -32,7 +32,7 @@ def forces(solution: Solution) -> list[Array]:
     found = []
     for term in solution.problem.terms:
         found.append(term.slope(u, f))
-        found.extend(term.weight * slope for slope in term.shape_slopes(u, f))  # none before chapter 12
+        found.extend(term.weight * slope for slope in term.shape_slopes(u, f))  # our two fidelities have none
     return [solution.problem.grid.embed(force, solution.u.dtype) for force in found]
 
 # %% ../../../nbs/method/03_adjoint.ipynb #69ba14f2

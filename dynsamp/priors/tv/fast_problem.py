@@ -5,30 +5,45 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/tv/fast_problem.ipynb #da6581a5
+# %% ../../../nbs/source/priors/tv/fast_problem.ipynb #b4ea9aba
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, cast
 
 import numpy as np
 
 from dynsamp.core.arrays import Array
 from dynsamp.core.threads import check_wanted
 from dynsamp.priors.fidelities import Fidelity, Ramp
+from dynsamp.priors.tv.aligned_grid import AlignedGrid
 from dynsamp.priors.tv.grid import Grid
 from dynsamp.priors.tv.matrix import Matrix, assemble
 from dynsamp.priors.tv.ssn import Problem
 from dynsamp.priors.tv.sweeps import DataTerm, Schedule, defect, distance
 
-# %% ../../../nbs/source/priors/tv/fast_problem.ipynb #b3533b95
+# %% ../../../nbs/source/priors/tv/fast_problem.ipynb #7811d513
+def typical_curvature(terms: Sequence[Fidelity], pixels: Array) -> float:
+    "The secant of the data term's slope, from the mean of the pixels over half their range."
+    middle, reach = np.full(1, pixels.mean()), float(np.ptp(pixels)) / 2 or 0.5
+    rise = sum(t.weight * (t.slope(middle + reach, middle) - t.slope(middle, middle))[0] for t in terms)
+    return float(rise / reach) or sum(term.weight for term in terms)
+
+# %% ../../../nbs/source/priors/tv/fast_problem.ipynb #8ad9f582
+shared_grid = lru_cache(4)(AlignedGrid)  # images of one shape need only one mask
+
+# %% ../../../nbs/source/priors/tv/fast_problem.ipynb #e89c8ca4
 @dataclass(frozen=True)
 class FastProblem(Problem):
     "A problem whose matrix and error bound come from the kernels, on this many threads."
 
     threads: int = 1
     caution: float = 0.01  # the share of the stiffness that stands in for missing convexity
+
+    def __post_init__(self) -> None:
+        if type(self.grid) is Grid:
+            vars(self).update(grid=shared_grid(self.grid.shape, self.grid.widths, self.grid.boundary))
 
     @cached_property
     def others(self) -> tuple[Ramp | None, list[Fidelity]]:
@@ -40,18 +55,13 @@ class FastProblem(Problem):
     @property
     def only_gaussian(self) -> bool:
         "Whether there are no other terms."
-        ramp, linearised = self.others
-        return ramp is None and not linearised
+        return self.others == (None, [])
 
     @cached_property
     def schedule(self) -> Schedule:
         "Step sizes that suit the stiffness of the data term."
-        stiffness = self.quadratic
-        if not self.only_gaussian:
-            middle, reach = np.full(1, self.pixels.mean()), float(np.ptp(self.pixels)) / 2 or 0.5
-            rise = sum(t.weight * (t.slope(middle + reach, middle) - t.slope(middle, middle))[0] for t in self.terms)
-            stiffness = float(rise / reach) or sum(term.weight for term in self.terms)
-        return Schedule(self.grid, stiffness, float(self.gamma), float(self.epsilon))
+        stiffness = self.quadratic if self.only_gaussian else typical_curvature(self.terms, self.pixels)
+        return Schedule(cast(AlignedGrid, self.grid), stiffness, float(self.gamma), float(self.epsilon))
 
     @property
     def convexity(self) -> float:
@@ -91,15 +101,16 @@ class FastProblem(Problem):
         measured = defect(self.schedule, u, p.copy(), self.data_term(u), self.threads)
         return measured.error(self.convexity) / self.size(u, origin)
 
-# %% ../../../nbs/source/priors/tv/fast_problem.ipynb #1706526b
+# %% ../../../nbs/source/priors/tv/fast_problem.ipynb #b445bbed
 @dataclass(frozen=True)
-class GridWithHoles(Grid):
+class GridWithHoles(AlignedGrid):
     "A grid on which the pixels in `missing` are tied to no others."
 
     missing: Any = field(default=None, compare=False)
 
     @cached_property
     def counts(self) -> Any:
+        "For each axis and node, whether the difference to the node behind counts."
         here = self.embed(self.missing, bool)[0]
         touches = np.array([here | np.roll(here, stride) for stride in self.strides])
-        return Grid(self.shape, self.widths, self.boundary).counts & ~touches
+        return AlignedGrid(self.shape, self.widths, self.boundary).counts & ~touches

@@ -16,60 +16,42 @@ from numpy.typing import NDArray
 
 from dynsamp.core.arrays import Array
 
-# %% ../../../nbs/method/01_discretisation.ipynb #be2d2830
-ALIGN = 64  # processors work on several numbers at once, and do so best on runs of a round length
-
-
-def aligned(count: int) -> int:
-    "`count`, rounded up to a multiple of `ALIGN`."
-    return ALIGN * math.ceil(count / ALIGN)
-
-
+# %% ../../../nbs/method/01_discretisation.ipynb #a339d595
 @dataclass(frozen=True)
-class Layout:
-    "Where each pixel of an image of this shape lies in the line of nodes."
+class Padding:
+    "Where each pixel lies when an image of this shape is padded with zeros and flattened."
 
     shape: tuple[int, ...]
 
     @cached_property
     def box(self) -> tuple[int, ...]:
-        "The shape with its frame: one more node along each axis."
-        return tuple(n + 1 for n in self.shape)
+        "The shape with its frame."
+        return tuple(n + 2 for n in self.shape)
+
+    @cached_property
+    def nodes(self) -> int:
+        "The length of the line."
+        return math.prod(self.box)
 
     @cached_property
     def strides(self) -> tuple[int, ...]:
         "How far back the neighbour along each axis lies."
         return tuple(math.prod(self.box[axis + 1 :]) for axis in range(len(self.shape)))
 
-    @cached_property
-    def margin(self) -> int:
-        "The number of zeros at each end of the line: at least a row."
-        return aligned(self.strides[0])
-
-    @cached_property
-    def nodes(self) -> int:
-        "The length of the line."
-        return aligned(math.prod(self.box)) + 2 * self.margin
-
-    def framed(self, u: NDArray[Any]) -> NDArray[Any]:
-        "A view of `u` as a picture, frame included."
-        return u[..., self.margin : self.margin + math.prod(self.box)].reshape(u.shape[:-1] + self.box)
-
     def crop(self, u: NDArray[Any]) -> NDArray[Any]:
-        "A view of the pixels of `u`."
-        where: tuple[Any, ...] = (..., *(slice(n) for n in self.shape))
-        pixels: NDArray[Any] = self.framed(u)[where]
-        return pixels
+        "A view of the pixels of `u`, as a picture."
+        inside: Any = (slice(1, -1),) * len(self.shape)
+        return u.reshape(u.shape[:-1] + self.box)[..., *inside]
 
     def embed(self, image: Array, dtype: Any = np.float64) -> Array:
-        "An image laid out on the nodes, with zeros around it."
+        "An image on the nodes, of shape (channels, nodes)."
         u = np.zeros((image.size // math.prod(self.shape), self.nodes), dtype)
         self.crop(u)[:] = image
         return u
 
-# %% ../../../nbs/method/01_discretisation.ipynb #eb77a295
+# %% ../../../nbs/method/01_discretisation.ipynb #ae9e9c39
 @dataclass(frozen=True)
-class Grid(Layout):
+class Grid(Padding):
     "Finite differences on a box of pixels, with mesh width `widths[a]` along axis `a`."
 
     widths: tuple[float, ...]
@@ -78,8 +60,7 @@ class Grid(Layout):
     @cached_property
     def is_pixel(self) -> NDArray[Any]:
         "Whether each node is a pixel."
-        flags: NDArray[Any] = self.embed(np.ones(self.shape), bool)[0]
-        return flags
+        return np.ravel(self.embed(np.ones(self.shape), bool))
 
     @cached_property
     def counts(self) -> NDArray[Any]:
@@ -107,12 +88,6 @@ class Grid(Layout):
     def laplacian(self, u: Array) -> Array:
         "The five-point Laplacian (seven-point in a volume)."
         return self.divergence(self.gradient(u))
-
-    @cached_property
-    def mask(self) -> NDArray[np.uint8]:
-        "For chapter 10 only: `is_pixel` and `counts`, packed into one byte for each node."
-        bits = enumerate([self.is_pixel, *self.counts])
-        return np.asarray(sum(flags.view(np.uint8) << place for place, flags in bits), np.uint8)
 
 # %% ../../../nbs/method/01_discretisation.ipynb #ef25909f
 def inner(x: Array, y: Array) -> float:

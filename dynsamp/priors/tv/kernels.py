@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/tv/kernels.ipynb #da900962
+# %% ../../../nbs/source/priors/tv/kernels.ipynb #60011fbd
 from typing import Any
 
 import numba
@@ -15,14 +15,14 @@ from numpy.typing import NDArray
 
 from dynsamp.core.arrays import Array
 from dynsamp.core.compilation import compiled
-from dynsamp.priors.tv.grid import Grid
+from dynsamp.priors.tv.aligned_grid import AlignedGrid
 from dynsamp.priors.tv.newton_matrix import index
 
-# %% ../../../nbs/source/priors/tv/kernels.ipynb #e1954245
+# %% ../../../nbs/source/priors/tv/kernels.ipynb #7fbe85d5
 Geometry = tuple[NDArray[np.uint8], tuple[int, ...], tuple[Any, ...], tuple[int, ...]]
 
 
-def geometry(grid: Grid, channels: int, dtype: Any = np.float64) -> Geometry:
+def geometry(grid: AlignedGrid, channels: int, dtype: Any = np.float64) -> Geometry:
     "The mask, the strides, the inverse mesh widths and the channel numbers."
     return grid.mask, grid.strides, tuple(np.dtype(dtype).type(1 / h) for h in grid.widths), tuple(range(channels))
 
@@ -44,7 +44,7 @@ def bit(flags: int, place: int, real: Any) -> Any:
     "One bit of a node's mask, as a number of the type `real`."
     return real(np.int32(flags >> place & 1))
 
-# %% ../../../nbs/source/priors/tv/kernels.ipynb #a11031eb
+# %% ../../../nbs/source/priors/tv/kernels.ipynb #22940249
 @compiled
 def _dual_step(p: Array, ahead: Array, w: Any, v: Any, grid: Geometry, step: Any, first: int, last: int) -> None:
     mask, strides, scales, channels = grid
@@ -55,11 +55,11 @@ def _dual_step(p: Array, ahead: Array, w: Any, v: Any, grid: Geometry, step: Any
         for c in range(len(channels)):
             for a in range(len(strides)):
                 scale = sigma * scales[a] * bit(flags, a + 1, real)
-                z = p[c, a, i] + scale * (ahead[c, i] - ahead[c, i - index(strides[a])])
+                y = p[c, a, i] + scale * (ahead[c, i] - ahead[c, i - index(strides[a])])
                 if v is None:
-                    along += z * z
+                    along += y * y
                 else:
-                    along += z * v[c, a, i]
+                    along += y * v[c, a, i]
                     vv += v[c, a, i] * v[c, a, i]
         if v is None:
             shrink = min(cap, pull / np.sqrt(along + real(1e-30)) + keep)
@@ -70,10 +70,10 @@ def _dual_step(p: Array, ahead: Array, w: Any, v: Any, grid: Geometry, step: Any
         for c in range(len(channels)):
             for a in range(len(strides)):
                 scale = sigma * scales[a] * bit(flags, a + 1, real)
-                z = shrink * (p[c, a, i] + scale * (ahead[c, i] - ahead[c, i - index(strides[a])]))
+                y = shrink * (p[c, a, i] + scale * (ahead[c, i] - ahead[c, i - index(strides[a])]))
                 if v is not None:
-                    z -= along * v[c, a, i]
-                p[c, a, i] += relaxation * (z - p[c, a, i])
+                    y -= along * v[c, a, i]
+                p[c, a, i] += relaxation * (y - p[c, a, i])
 
 # %% ../../../nbs/source/priors/tv/kernels.ipynb #a4a57144
 @compiled
@@ -98,8 +98,8 @@ def _primal_step(
             ahead[c, i] = x + change + change
             u[c, i] = x + relaxation * change
 
-# %% ../../../nbs/source/priors/tv/kernels.ipynb #6bcaea91
-CHUNK = 2048
+# %% ../../../nbs/source/priors/tv/kernels.ipynb #d43b88f2
+CHUNK = 2048  # the nodes that a sweep covers before the next one follows
 
 
 @compiled
@@ -149,7 +149,7 @@ def flux_gap(u: Array, p: Array, grid: Geometry, gamma: float, epsilon: float, f
         gap += distance * (0.5 / gamma) + (size - 1 / gamma) * (distance + (0.0 if snap else 1 - pp)) * 0.5
     return gap
 
-# %% ../../../nbs/source/priors/tv/kernels.ipynb #a2385e38
+# %% ../../../nbs/source/priors/tv/kernels.ipynb #fcba69c2
 @compiled
 def squared_residual(u: Array, p: Array, data: Any, f: Any, grid: Geometry, first: int, last: int) -> float:
     "The squared norm of (slope of the data term) − div p."
@@ -167,7 +167,7 @@ def squared_residual(u: Array, p: Array, data: Any, f: Any, grid: Geometry, firs
             total += residual * residual * bit(mask[i], 0, np.float64)
     return total
 
-
+# %% ../../../nbs/source/priors/tv/kernels.ipynb #c8f329b9
 @compiled
 def squared_distance(x: Array, y: Any, first: int, last: int) -> float:
     "The squared norm of x − y, where `y` is an array or a number."

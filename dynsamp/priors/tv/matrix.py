@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/tv/matrix.ipynb #59bd3e73
+# %% ../../../nbs/source/priors/tv/matrix.ipynb #a1adfbba
 import math
 from dataclasses import dataclass
 
@@ -15,15 +15,44 @@ from dynsamp.core.arrays import Array
 from dynsamp.core.compilation import aligned_zeros
 from dynsamp.priors.tv.grid import Grid
 from dynsamp.priors.tv.newton_matrix import NewtonMatrix, fill_blocks, grid_tuple
-from dynsamp.priors.tv.sweeps import DataTerm, Iteration, Schedule, converted, distance, over_blocks
+from dynsamp.priors.tv.sweeps import DataTerm, Iteration, Schedule, distance, over_blocks, to_precision
 
-# %% ../../../nbs/source/priors/tv/matrix.ipynb #385e3660
+# %% ../../../nbs/source/priors/tv/matrix.ipynb #36d15233
 def factors_fit(grid: Grid, channels: int) -> bool:
     "Whether a sparse factorisation is affordable: its cost is set by the smallest cut through the grid."
     unknowns = channels * math.prod(grid.shape)
     return unknowns <= 600_000 and unknowns / max(grid.shape) <= 1200
 
+# %% ../../../nbs/source/priors/tv/matrix.ipynb #8a5e0807
+def estimate_error(before: float, change: float) -> float:
+    "The distance that is left to go, from the changes over the last two rounds."
+    still_to_come = change * change / (before - change) if change < before else math.inf
+    return max(change, min(still_to_come, 30 * change))
 
+# %% ../../../nbs/source/priors/tv/matrix.ipynb #f6489397
+def sweep_linear(
+    schedule: Schedule, data: DataTerm, w: Array, v: Array, tol: float, threads: int
+) -> tuple[Array, bool]:
+    "The solution of the linearised problem, and whether its estimated relative error is within `tol`."
+    grid, rhs = schedule.grid, data.b
+    size = distance(grid, rhs, 0.0, threads) / math.sqrt(rhs.size) / schedule.stiffness
+    if size == 0:
+        return np.zeros(rhs.shape), True
+    dtype = np.float32 if tol > 1e-7 * schedule.decade and 1e-12 < size < 1e12 else np.float64
+    data, w, v = data.astype(dtype, threads), to_precision(w, dtype, threads), to_precision(v, dtype, threads)
+    previous, change = np.zeros(rhs.shape, dtype), math.inf
+    iteration = Iteration(schedule, previous, dtype, threads)
+    while iteration.done < schedule.budget:
+        iteration.advance(16 * math.ceil(min(schedule.decade / 2, schedule.budget / 4) / 16), data, w, v)
+        before, change = change, distance(grid, iteration.u, previous, threads)
+        if not math.isfinite(change):
+            break
+        if estimate_error(before, change) <= tol * distance(grid, iteration.u, 0.0, threads):
+            return iteration.u, True
+        previous[:] = iteration.u
+    return iteration.u, False
+
+# %% ../../../nbs/source/priors/tv/matrix.ipynb #39cced75
 @dataclass(frozen=True)
 class Matrix(NewtonMatrix):
     "The Newton matrix, with the step sizes and the threads for solving by sweeps."
@@ -39,25 +68,7 @@ class Matrix(NewtonMatrix):
 
     def solve_by_sweeps(self, rhs: Array, tol: float, threads: int = 1) -> tuple[Array, bool]:
         "An approximate solution, and whether its estimated relative error is within `tol`."
-        schedule, grid = self.schedule, self.schedule.grid
-        size = distance(grid, rhs, 0.0, threads) / math.sqrt(rhs.size) / schedule.stiffness
-        if size == 0:
-            return np.zeros(rhs.shape), True
-        dtype = np.float32 if tol > 1e-7 * schedule.decade and 1e-12 < size < 1e12 else np.float64
-        data = DataTerm(self.curvature, rhs).astype(dtype, threads)
-        w, v = converted(self.w, dtype, threads), converted(self.v, dtype, threads)
-        previous, change = np.zeros(rhs.shape, dtype), math.inf
-        iteration = Iteration(schedule, previous, dtype, threads)
-        while iteration.done < schedule.budget:
-            iteration.advance(16 * math.ceil(min(schedule.decade / 2, schedule.budget / 4) / 16), data, w, v)
-            before, change = change, distance(grid, iteration.u, previous, threads)
-            if not math.isfinite(change):
-                break
-            still_to_come = change * change / (before - change) if change < before else math.inf
-            if max(change, min(still_to_come, 30 * change)) <= tol * distance(grid, iteration.u, 0.0, threads):
-                return iteration.u, True
-            previous[:] = iteration.u
-        return iteration.u, False
+        return sweep_linear(self.schedule, DataTerm(self.curvature, rhs), self.w, self.v, tol, threads)
 
     def solve(self, rhs: Array, tol: float = 0.0, threads: int | None = None) -> tuple[Array, bool]:
         "The solution by the cheaper route, and whether it reached the relative accuracy `tol`. Zero asks to factorise."

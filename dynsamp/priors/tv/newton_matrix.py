@@ -24,7 +24,7 @@ def grid_tuple(grid: Grid, channels: int) -> GridTuple:
     "Which differences count, the strides, one over each mesh width, and the channel numbers."
     return grid.counts, grid.strides, tuple(1 / h for h in grid.widths), tuple(range(channels))
 
-# %% ../../../nbs/method/02b_newton_step.ipynb #a499065b
+# %% ../../../nbs/method/02b_newton_step.ipynb #7b7a094c
 index: Any = np.uint64  # unsigned indices skip numba's check for negative ones, which slows a loop
 
 
@@ -53,14 +53,14 @@ def fill_blocks(
 
 
 def newton_blocks(grid: Grid, u: Array, p: Array, gamma: float, epsilon: float) -> tuple[Array, Array]:
-    "w and v at the image `u` and the dual `p`."
+    "w and v at the image `u` and the dual `p`. The top row of the frame has no row above it, and is left at zero."
     w, v = np.zeros(grid.nodes), np.zeros(p.shape)
-    fill_blocks(w, v, u, p, grid_tuple(grid, len(u)), gamma, epsilon, grid.margin, grid.nodes - grid.margin)
+    fill_blocks(w, v, u, p, grid_tuple(grid, len(u)), gamma, epsilon, grid.strides[0], grid.nodes)
     return w, v
 
-# %% ../../../nbs/method/02b_newton_step.ipynb #72e07eca
+# %% ../../../nbs/method/02b_newton_step.ipynb #c31a2f61
 @compiled
-def list_entries(w: Array, v: Array, grid: GridTuple, row_of: NDArray[np.int32], margin: int) -> Any:
+def list_entries(w: Array, v: Array, grid: GridTuple, row_of: NDArray[np.int32]) -> Any:
     "The entries of ∇ᵀW∇, as SciPy takes them. `row_of` gives each pixel its row, and every other node −1."
     counts, strides, scales, channels = grid
     per_channel = 1 + len(strides)
@@ -69,7 +69,7 @@ def list_entries(w: Array, v: Array, grid: GridTuple, row_of: NDArray[np.int32],
     values = np.empty(len(w) * local**2)
     row, G, Gv = np.empty(local, np.int32), np.zeros((len(strides), local)), np.empty(local)
     listed = 0
-    for i in range(margin, len(w) - margin):
+    for i in range(strides[0], len(w)):
         for j in range(local):
             c, which = divmod(j, per_channel)  # which is 0 for the node itself, and a + 1 for its neighbour along a
             row[j] = row_of[c, i if which == 0 else i - strides[which - 1]]
@@ -89,7 +89,7 @@ def list_entries(w: Array, v: Array, grid: GridTuple, row_of: NDArray[np.int32],
                     listed += 1
     return values[:listed], (rows[:listed], columns[:listed])
 
-# %% ../../../nbs/method/02b_newton_step.ipynb #ffad0ef1
+# %% ../../../nbs/method/02b_newton_step.ipynb #00df5d6d
 class NewtonMatrix:
     "A = diag(curvature) + ∇ᵀ(wI − vvᵀ)∇. The curvature is an image on the grid, or one number for all pixels."
 
@@ -110,7 +110,7 @@ class NewtonMatrix:
         pixels = grid.crop(row_of)
         pixels[:] = np.arange(pixels.size).reshape(pixels.shape)
         w, v = np.asarray(self.w, np.float64), np.asarray(self.v, np.float64)
-        entries = list_entries(w, v, grid_tuple(grid, channels), row_of, grid.margin)
+        entries = list_entries(w, v, grid_tuple(grid, channels), row_of)
         diagonal = np.broadcast_to(np.asarray(self.curvature, np.float64), row_of.shape)[row_of >= 0]
         return sparse.csc_array(entries, shape=(pixels.size, pixels.size)) + sparse.diags_array(diagonal, format="csc")
 
@@ -129,5 +129,5 @@ class NewtonMatrix:
         return self.grid.embed(self.factors.solve(self.grid.crop(rhs).ravel()).reshape(-1, *self.grid.shape))
 
     def solve(self, rhs: Array, tol: float = 0.0) -> tuple[Array, bool]:
-        "x, and whether it is within `tol`. Here it always is; chapter 10 overrides this with an iterative method."
+        "x, and whether it is within `tol`. A direct solve always is, but an iterative one need not be."
         return self.solve_directly(rhs), True

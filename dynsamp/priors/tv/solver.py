@@ -25,8 +25,8 @@ def sweeps_needed(iteration: Iteration, reduction: float) -> int:
     predicted = iteration.schedule.decade * math.log10(max(reduction, 1.0))
     return int(min(max(predicted + 8, 16), max(iteration.done, 48)))
 
-# %% ../../../nbs/method/10_fast_solver.ipynb #3d298c9c
-def rebalanced(schedule: Schedule, problem: FastProblem, measured: Defect) -> Schedule:
+# %% ../../../nbs/method/10_fast_solver.ipynb #946bb296
+def rebalance_steps(schedule: Schedule, problem: FastProblem, measured: Defect) -> Schedule:
     "The schedule with its steps shifted towards the larger part of the error bound."
     gap = math.sqrt(4 * problem.convexity * max(measured.gap, 0.0))
     factor = 1 / 3 if measured.residual > 1.5 * gap else 3 if measured.residual < gap / 2 else 1
@@ -66,7 +66,7 @@ FIRST_ROUND = 48
 ROUND_WITH_PARABOLAS = 32  # at most, before the parabolas are renewed
 ROUND_WITH_A_RAMP = 96  # at most, before the steps are rebalanced
 
-# %% ../../../nbs/method/10_fast_solver.ipynb #aa9060e9
+# %% ../../../nbs/method/10_fast_solver.ipynb #799fd9f7
 def warm_start(problem: FastProblem, tol: float, origin: Array | float = 0.0) -> Solution:
     "Sweep until ‖u − û‖ ≤ tol·‖u − origin‖, or until Newton's method would be the cheaper way on."
     schedule = problem.schedule
@@ -105,7 +105,7 @@ def warm_start(problem: FastProblem, tol: float, origin: Array | float = 0.0) ->
                 previous = progress
                 reduction = min(reduction, progress / SINGLE_PRECISION_LIMIT)
         if not problem.only_gaussian and iteration.done >= ROUND_WITH_A_RAMP:
-            iteration.schedule = rebalanced(iteration.schedule, problem, measured)
+            iteration.schedule = rebalance_steps(iteration.schedule, problem, measured)
         count = sweeps_needed(iteration, reduction)
 
 # %% ../../../nbs/method/10_fast_solver.ipynb #ba2288e2

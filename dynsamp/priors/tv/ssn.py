@@ -18,7 +18,7 @@ from dynsamp.priors.fidelities import Fidelity, Ramp, huber
 from dynsamp.priors.tv.grid import Grid, inner, length
 from dynsamp.priors.tv.newton_matrix import NewtonMatrix, newton_blocks
 
-# %% ../../../nbs/method/02c_solver.ipynb #07c34c75
+# %% ../../../nbs/method/02c_solver.ipynb #f9df197f
 @dataclass(frozen=True)
 class Problem:
     "Minimise Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f), where f is `noisy`."
@@ -57,11 +57,11 @@ class Problem:
         return NewtonMatrix(self.grid, curvature, w, v, ridge=1e-10 * self.convexity)
 
     def error(self, u: Array, p: Array, origin: Array | float = 0.0) -> float:
-        "The bound on ‖u − û‖, relative to ‖u − origin‖. Only chapter 10's sharper bound has a use for `p`."
+        "The bound on ‖u − û‖, relative to ‖u − origin‖. This bound has no use for the dual `p`."
         size = float(np.linalg.norm(u - origin)) or 1.0
         return float(np.linalg.norm(residual(self, u))) / self.convexity / size
 
-    # The fidelity of chapter 11 forbids negative intensities. For ours the floor is −∞, and changes nothing.
+    # A fidelity may forbid intensities below a floor. For our two the floor is −∞, and changes nothing.
 
     @cached_property
     def floor(self) -> float:
@@ -136,7 +136,7 @@ def newton_iterates(problem: Problem, u: Array, p: Array) -> Iterator[tuple[Arra
         duals = [term.slope(current, f) + c * grid.crop(d) for term, c in zip(terms, damped, strict=True)]
         u, _ = line_search(problem, u, d, slope=-inner(downhill, d))
 
-# %% ../../../nbs/method/02c_solver.ipynb #0c861c4f
+# %% ../../../nbs/method/02c_solver.ipynb #129c80ae
 @dataclass(frozen=True)
 class Solution:
     "A denoised image `u` and its dual `p` on the grid, with the bound on the error and the work done."
@@ -147,7 +147,7 @@ class Solution:
     error: float
     converged: bool
     steps: int = 0  # of Newton's method
-    sweeps: int = 0  # of chapter 10's method, if that ran first
+    sweeps: int = 0  # of a cheaper method, if one gave Newton's its start
 
     @cached_property
     def pixels(self) -> Array:

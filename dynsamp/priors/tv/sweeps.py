@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/tv/sweeps.ipynb #a40b3fb8
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #f8450b91
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,17 +18,42 @@ from numpy.typing import NDArray
 from dynsamp.core.arrays import Array
 from dynsamp.core.compilation import aligned_zeros
 from dynsamp.core.threads import check_wanted, thread_map
-from dynsamp.priors.tv.grid import Grid, aligned
+from dynsamp.priors.tv.aligned_grid import AlignedGrid, aligned_length
 from dynsamp.priors.tv.kernels import flux_gap, geometry, squared_distance, squared_residual, sweep
 
-# %% ../../../nbs/source/priors/tv/sweeps.ipynb #1cd5a933
-def converted(values: Any, dtype: Any, threads: int = 1) -> Any:
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #6bfb3685
+BLOCK = 1 << 16  # nodes
+
+
+def over_blocks(kernel: Callable[..., Any], grid: AlignedGrid, threads: int, *arguments: Any) -> list[Any]:
+    "The results of `kernel(*arguments, first, last)` on each block of nodes."
+    end = grid.nodes - grid.margin
+    starts = range(grid.margin, end, BLOCK)
+    if len(starts) == 1:  # on a small image, time spent in Python holds up the other workers
+        return [kernel(*arguments, grid.margin, end)]
+    count = min(threads, len(starts))
+    shares = [starts[len(starts) * k // count : len(starts) * (k + 1) // count] for k in range(count)]
+    with thread_map(count) as run:
+        results = run(lambda share: [kernel(*arguments, first, min(first + BLOCK, end)) for first in share], shares)
+        return [result for share in results for result in share]
+
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #f1178d9d
+def aligned_copy(source: NDArray[Any], dtype: Any, threads: int = 1) -> NDArray[Any]:
+    "A copy in this precision, made by several threads if it is large."
+    copy, count = aligned_zeros(source.shape, dtype), max(1, min(threads, source.size // (4 * BLOCK)))
+    cuts = [slice(source.shape[-1] * k // count, source.shape[-1] * (k + 1) // count) for k in range(count)]
+    with thread_map(count) as run:
+        list(run(lambda cut: np.copyto(copy[..., cut], source[..., cut]), cuts))
+    return copy
+
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #1aae5571
+def to_precision(values: Any, dtype: Any, threads: int = 1) -> Any:
     "A number or an array in this precision; `None` stays `None`."
     if threads > 1 and np.ndim(values) and values.dtype != dtype:
         return aligned_copy(values, dtype, threads)
     return None if values is None else np.asarray(values, dtype) if np.ndim(values) else np.dtype(dtype).type(values)
 
-
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #d9a2a1f0
 class DataTerm(NamedTuple):
     "The fidelities as the kernels see them: a slope of curvature·u − b + steepness·clip(u − f, ±threshold)."
 
@@ -41,39 +66,14 @@ class DataTerm(NamedTuple):
 
     def astype(self, dtype: Any, threads: int = 1) -> "DataTerm":
         "The same term in another precision."
-        return DataTerm(*(converted(part, dtype, threads) for part in self))
+        return DataTerm(*(to_precision(part, dtype, threads) for part in self))
 
-# %% ../../../nbs/source/priors/tv/sweeps.ipynb #3efb9e67
-BLOCK = 1 << 16
-
-
-def over_blocks(kernel: Callable[..., Any], grid: Grid, threads: int, *arguments: Any) -> list[Any]:
-    "The results of `kernel(*arguments, first, last)` on each block of nodes."
-    end = grid.nodes - grid.margin
-    starts = range(grid.margin, end, BLOCK)
-    if len(starts) == 1:  # on a small image, time spent in Python holds up the other workers
-        return [kernel(*arguments, grid.margin, end)]
-    count = min(threads, len(starts))
-    shares = [starts[len(starts) * k // count : len(starts) * (k + 1) // count] for k in range(count)]
-    with thread_map(count) as run:
-        results = run(lambda share: [kernel(*arguments, first, min(first + BLOCK, end)) for first in share], shares)
-        return [result for share in results for result in share]
-
-
-def aligned_copy(source: NDArray[Any], dtype: Any, threads: int = 1) -> NDArray[Any]:
-    "A copy in this precision, made by several threads if it is large."
-    copy, count = aligned_zeros(source.shape, dtype), max(1, min(threads, source.size // (4 * BLOCK)))
-    cuts = [slice(source.shape[-1] * k // count, source.shape[-1] * (k + 1) // count) for k in range(count)]
-    with thread_map(count) as run:
-        list(run(lambda cut: np.copyto(copy[..., cut], source[..., cut]), cuts))
-    return copy
-
-# %% ../../../nbs/source/priors/tv/sweeps.ipynb #7674a3c8
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #d3d6a679
 @dataclass(frozen=True)
 class Schedule:
     "Step sizes for a problem on `grid` whose data term has a curvature of about `stiffness`."
 
-    grid: Grid
+    grid: AlignedGrid
     stiffness: float
     gamma: float
     epsilon: float
@@ -106,21 +106,21 @@ class Schedule:
 
 shared_steps = lru_cache(64)(Schedule.steps)  # the pairs of a batch ask for the same rows
 
-# %% ../../../nbs/source/priors/tv/sweeps.ipynb #01c1fb62
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #d2fd5a1e
 DEPTH = 16  # sweeps per pass through memory
 Span = tuple[int, int, int, int]
 
 
-def slabs(grid: Grid) -> tuple[list[Span], list[Span]]:
+def slabs(grid: AlignedGrid) -> tuple[list[Span], list[Span]]:
     "The shrinking slabs and the growing wedges between them, each as (first, last, left, right)."
     margin, size = grid.margin, grid.nodes - 2 * grid.margin
     room = size // max(1 << 16, (2 * DEPTH + 2) * margin)
     count = 1 << min(max(room.bit_length() - 1, 0), 4)  # a power of two shares out evenly
-    cuts = [margin + aligned(size * k // count) for k in range(count + 1)]
+    cuts = [margin + aligned_length(size * k // count) for k in range(count + 1)]
     shrinking = [(cuts[k], cuts[k + 1], margin * (k > 0), -margin * (k < count - 1)) for k in range(count)]
     return shrinking, [(cut, cut, -margin, margin) for cut in cuts[1:-1]]
 
-# %% ../../../nbs/source/priors/tv/sweeps.ipynb #1f388818
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #ef90fc6f
 class Iteration:
     "The primal-dual iterates `u` and `p`, started from an image and no flux."
 
@@ -138,7 +138,7 @@ class Iteration:
         "Run `count` sweeps: of the denoising problem, or with `w` and `v` of its linearisation."
         grid, dtype = self.schedule.grid, self.u.dtype
         # As a key of the cache, the grid itself would keep its masks alive: five bytes for each voxel.
-        bare = replace(self.schedule, grid=Grid(grid.shape, grid.widths))
+        bare = replace(self.schedule, grid=AlignedGrid(grid.shape, grid.widths))
         steps = shared_steps(bare, self.done, count).astype(dtype)
         state, mesh = (self.u, self.ahead, self.p), geometry(grid, len(self.u), dtype)
         kernel = partial(sweep, state, w, v, data[:5], data.f, mesh)
@@ -154,12 +154,12 @@ class Iteration:
                         list(run(partial(kernel, steps[done : done + DEPTH], DEPTH, grid.margin), spans))
         self.done += count
 
-# %% ../../../nbs/source/priors/tv/sweeps.ipynb #cee2557f
-def distance(grid: Grid, x: Array, y: Array | float = 0.0, threads: int = 1) -> float:
-    "The Euclidean distance between two images on the grid."
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #73c28bcd
+def distance(grid: Any, x: Array, y: Array | float = 0.0, threads: int = 1) -> float:
+    "The Euclidean distance between two images on an aligned grid."
     return math.sqrt(sum(over_blocks(squared_distance, grid, threads, x, y)))
 
-
+# %% ../../../nbs/source/priors/tv/sweeps.ipynb #aff4508f
 class Defect(NamedTuple):
     "How far a pair (u, p) is from solving the problem: the flux gap, and the norm of the residual."
 
