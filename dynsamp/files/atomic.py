@@ -14,7 +14,19 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-# %% ../../nbs/source/files/atomic.ipynb #239a7874
+# %% ../../nbs/source/files/atomic.ipynb #68195715
+def is_zarr(path: str | os.PathLike[str]) -> bool:
+    "Whether this is the one kind of folder that counts as a file."
+    return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def size_and_time(path: Path) -> tuple[int, int]:
+    "The size and the time of the last change; for a Zarr folder, their sums over its files."
+    inside = (os.path.join(folder, name) for folder, _, names in os.walk(path) for name in names)
+    found = list(map(os.stat, inside)) if path.is_dir() else [path.stat()]
+    return sum(status.st_size for status in found), sum(status.st_mtime_ns for status in found)
+
+# %% ../../nbs/source/files/atomic.ipynb #18232397
 DRAFTS = ".dynsamp-"  # the start of the name of a folder for drafts
 
 
@@ -28,21 +40,7 @@ def blaming(target: Path) -> Iterator[None]:
             raise OSError(error.errno, f"cannot be written ({os.strerror(error.errno)})", str(target)) from error
         raise
 
-
-def is_zarr(path: str | os.PathLike[str]) -> bool:
-    "Whether this is the one kind of folder that counts as a file."
-    return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
-
-
-def size_and_time(path: Path) -> tuple[int, int]:
-    "The size and the time of the last change; for a Zarr folder, their sums over its files."
-    if not path.is_dir():
-        status = path.stat()
-        return status.st_size, status.st_mtime_ns
-    found = [os.stat(os.path.join(folder, name)) for folder, _, names in os.walk(path) for name in names]
-    return sum(status.st_size for status in found), sum(status.st_mtime_ns for status in found)
-
-
+# %% ../../nbs/source/files/atomic.ipynb #5aab1784
 def _check_name(target: Path, overwrite: bool, folder: bool = False) -> None:
     if target.is_dir() and not (folder and is_zarr(target)):
         raise IsADirectoryError(f"{target} is a folder: give the name of a file")
@@ -51,7 +49,7 @@ def _check_name(target: Path, overwrite: bool, folder: bool = False) -> None:
     if target.exists() and not (target.is_file() or target.is_dir()):
         raise OSError(f"{target} is a device or a pipe: give the name of a file")
 
-
+# %% ../../nbs/source/files/atomic.ipynb #733f5687
 def check_free(target: Path, overwrite: bool, folder: bool = False) -> None:
     "Raise unless `target` may and can be written, as a file or as a Zarr `folder`. Call it before long work."
     _check_name(target, overwrite, folder)
@@ -61,7 +59,7 @@ def check_free(target: Path, overwrite: bool, folder: bool = False) -> None:
     with blaming(target), TemporaryDirectory(prefix=DRAFTS, dir=nearest) as trial:
         Path(trial, target.name).write_bytes(b"\0")
 
-# %% ../../nbs/source/files/atomic.ipynb #11c29c43
+# %% ../../nbs/source/files/atomic.ipynb #baedbfcb
 def _linked(draft: Path, target: Path) -> bool:
     try:
         os.link(draft, target)
@@ -81,7 +79,7 @@ def _swap(draft: Path, target: Path) -> None:
         if os.path.lexists(old) and not os.path.lexists(target):
             old.rename(target)
 
-
+# %% ../../nbs/source/files/atomic.ipynb #757c0145
 @contextmanager
 def atomic_write(
     target: str | os.PathLike[str],

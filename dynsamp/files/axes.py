@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/files/axes.ipynb #01dfcc7a
+# %% ../../nbs/source/files/axes.ipynb #25a810d4
 import re
 from contextlib import suppress
 from dataclasses import replace
@@ -14,12 +14,9 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.image import Spacing
-from dynsamp.files.parts import Part, Slicing
+from dynsamp.files.parts import Part, Slicing, valid_spacing
 
-# %% ../../nbs/source/files/axes.ipynb #36b51cf2
-AXIS_WORDS = {"channel": "c", "channels": "c", "band": "c", "depth": "z", "slice": "z"}  # any other word is a T
-
-
+# %% ../../nbs/source/files/axes.ipynb #f2a4c672
 def checked_axes(axes: Any) -> str | None:
     "`axes` in the letters of a `Part`."
     if axes is None:
@@ -37,6 +34,26 @@ def checked_axes(axes: Any) -> str | None:
         )
     return letters
 
+# %% ../../nbs/source/files/axes.ipynb #f4fd41cc
+def named(part: Part, axes: str | None, name: str) -> Part:
+    "`part` with these checked `axes`, if there are any. An axis keeps its spacing."
+    if axes is None:
+        return part
+    if len(axes) != len(part.shape):
+        raise ValueError(f"{name} has shape {part.shape}, so axes (--axes) needs {len(part.shape)} letters, not {axes}")
+    steps = dict(zip(part.spatial, part.spacing or (), strict=False))
+    return Part(
+        part.shape,
+        axes,
+        spacing=valid_spacing(steps.get(old, 0.0) for old, new in zip(part.axes, axes, strict=True) if new in "ZYX"),
+        unit=part.unit,
+        step=part.step,
+        directions=part.directions if axes == part.axes else None,
+    )
+
+# %% ../../nbs/source/files/axes.ipynb #910794f8
+AXIS_WORDS = {"channel": "c", "channels": "c", "band": "c", "depth": "z", "slice": "z"}  # any other word is a T
+
 
 def stated_axes(names: Any, shape: tuple[int, ...]) -> str | None:
     "The axes that a file's metadata give, as a text such as SCYX or theta:y:x or as a list, if they make sense."
@@ -51,25 +68,7 @@ def stated_axes(names: Any, shape: tuple[int, ...]) -> str | None:
         return checked_axes("".join(letters))
     return None
 
-
-def named(part: Part, axes: str | None, name: str) -> Part:
-    "`part` with these checked `axes`, if there are any. An axis keeps its spacing."
-    if axes is None:
-        return part
-    if len(axes) != len(part.shape):
-        raise ValueError(f"{name} has shape {part.shape}, so axes (--axes) needs {len(part.shape)} letters, not {axes}")
-    steps = dict(zip(part.spatial, part.spacing or (), strict=False))
-    spacing = tuple(steps.get(old, 0.0) for old, new in zip(part.axes, axes, strict=True) if new in "ZYX")
-    return Part(
-        part.shape,
-        axes,
-        spacing=spacing if len(spacing) == 3 and all(spacing) else None,
-        unit=part.unit,
-        step=part.step,
-        directions=part.directions if axes == part.axes else None,
-    )
-
-# %% ../../nbs/source/files/axes.ipynb #7fd72166
+# %% ../../nbs/source/files/axes.ipynb #09d58664
 PARALLEL = 0.9  # the least cosine between two axes that count as one
 
 
@@ -92,7 +91,7 @@ def oriented(part: Part, like: Part) -> Part:
         return part
     return replace(part, axes=axes, flipped=flipped, remark="turned to its partner's orientation")
 
-# %% ../../nbs/source/files/axes.ipynb #9d3ac147
+# %% ../../nbs/source/files/axes.ipynb #4a36c9ab
 def odd_axis(spacing: Spacing | None) -> int | None:
     "Which of three steps is unlike the other two, if one is."
     if spacing is None or len(spacing) != 3:
@@ -101,7 +100,7 @@ def odd_axis(spacing: Spacing | None) -> int | None:
     distances = np.abs(logs - np.median(logs))
     return int(np.argmax(distances)) if distances.max() > 0.05 else None
 
-
+# %% ../../nbs/source/files/axes.ipynb #4e80a798
 def order_for(part: Part, spacing: Spacing | None, axes: str | None, usual: Spacing | None) -> str | None:
     "The order in which a model with these `axes` and this `usual` spacing takes a volume; None for the file's own."
     place = odd_axis(usual)
@@ -116,12 +115,12 @@ def order_for(part: Part, spacing: Spacing | None, axes: str | None, usual: Spac
     others = [letter for letter in axes or part.spatial if letter != odd]
     return "".join([*others[:place], odd, *others[place:]])
 
-# %% ../../nbs/source/files/axes.ipynb #b49b4b74
+# %% ../../nbs/source/files/axes.ipynb #380b59ae
 def counted(number: int, noun: str) -> str:
     "Such as 1 image, or 2 images."
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
-
+# %% ../../nbs/source/files/axes.ipynb #64fa753f
 def described(slicing: Slicing, assumed: Spacing | None = None) -> str:
     "How a part is read. `assumed` is the spacing, in an item's order, that serves if it has none."
     part = slicing.part
@@ -145,7 +144,7 @@ def described(slicing: Slicing, assumed: Spacing | None = None) -> str:
         )
     return "; ".join([" ".join(words), *remarks])
 
-
+# %% ../../nbs/source/files/axes.ipynb #329680e4
 def manner(slicing: Slicing) -> tuple[object, ...]:
     "What the parts that are read in one way have in common, whatever their size."
     part = slicing.part

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/files/converting.ipynb #0bd4933c
+# %% ../../nbs/source/files/converting.ipynb #b1b17c34
 from pathlib import Path
 
 import numpy as np
 
 from dynsamp.files.atomic import CheckedFile
-from dynsamp.files.format import ImageFile
+from dynsamp.files.format import FORMATS, ImageFile
 from dynsamp.files.formats.arrays import Npy, write_npy
 from dynsamp.files.formats.dicom import Dicom
 from dynsamp.files.formats.png_jpeg import Jpeg, Png, write_jpeg
@@ -20,9 +20,9 @@ from dynsamp.files.formats.tiff_pages import needs_bigtiff, write_series
 from dynsamp.files.formats.zarr import Zarr
 from dynsamp.files.lazy import Lazy, Values, slabs
 from dynsamp.files.parts import Part
-from dynsamp.files.reading import FORMATS, extension
+from dynsamp.files.reading import extension
 
-# %% ../../nbs/source/files/converting.ipynb #f49bb0ef
+# %% ../../nbs/source/files/converting.ipynb #b1447262
 def target_format(source: ImageFile, target: Path) -> type[ImageFile]:
     "The format that the name `target` asks for, if `source` can be written in it."
     wanted = FORMATS.get(extension(target))
@@ -33,13 +33,11 @@ def target_format(source: ImageFile, target: Path) -> type[ImageFile]:
     others = ", or use .tif or .npy" * (len(source.parts) == 1)
     raise ValueError(f"{source.path} cannot be written as {target.name}: keep its {source.kind} extension{others}")
 
-
+# %% ../../nbs/source/files/converting.ipynb #63da77af
 def check_fits(wanted: type[ImageFile], part: Part, pixels: Values, source: Path) -> None:
-    "Raise if `wanted` is a picture format that cannot hold `pixels` as they are."
-    if wanted not in (Png, Jpeg):
-        return
+    "Raise if `wanted` is PNG or JPEG, and cannot hold `pixels` as they are."
     single = part.size("Z") * part.size("T") == 1 and part.channels in (1, 3)
-    if (
+    if wanted in (Png, Jpeg) and (
         not single
         or pixels.dtype.name not in ("uint8", "uint16")[: 1 + (wanted is Png)]
         or (part.alpha and wanted is Jpeg)
@@ -47,14 +45,14 @@ def check_fits(wanted: type[ImageFile], part: Part, pixels: Values, source: Path
         held = f"{pixels.dtype} values of shape {pixels.shape}"
         raise ValueError(f"{wanted.kind} cannot hold the {held} in {source}: keep its format, or use .tif or .npy")
 
-# %% ../../nbs/source/files/converting.ipynb #60c7ef4f
+# %% ../../nbs/source/files/converting.ipynb #d70618cc
 def _in_usual_order(part: Part, pixels: Values) -> Values:
     ordered = pixels.transpose(sorted(range(len(part.axes)), key=lambda axis: "TZYXC".index(part.axes[axis])))
     if "C" in part.axes and part.size("C") == 1:
         return Lazy(ordered.shape[:-1], ordered.dtype, lambda box: ordered[*box, slice(0, 1)][..., 0])
     return ordered
 
-
+# %% ../../nbs/source/files/converting.ipynb #7eb387b0
 def _write_tiff(target: Path, part: Part, pixels: Values) -> None:
     import tifffile
 
@@ -70,7 +68,7 @@ def _write_tiff(target: Path, part: Part, pixels: Values) -> None:
             metadata={"axes": "".join(stacked) + ("YXS" if part.size("C") > 1 else "YX")},
         )
 
-
+# %% ../../nbs/source/files/converting.ipynb #d50484fa
 def convert(source: ImageFile, part: Part, pixels: Values, wanted: type[ImageFile], target: Path) -> list[str]:
     "Write `pixels`, whose axes `part` describes, in the format `wanted`. Says what was not kept."
     import imagecodecs
@@ -92,6 +90,6 @@ def convert(source: ImageFile, part: Part, pixels: Values, wanted: type[ImageFil
     else:
         notes += write_jpeg(target, pixels[()])
     if isinstance(source, Tiff) and source.white_is_zero:
-        notes.append("the TIFF showed zero as white: the values are kept, so the picture will look inverted")
+        notes.append("the TIFF showed zero as white: the values are kept, so the image will look inverted")
     lost = "" if isinstance(source, Npy) else ", without the geometry or anything else in the file"
     return [f"{source.kind} was written as {wanted.kind}: {pixels.dtype} of shape {pixels.shape}{lost}", *notes]

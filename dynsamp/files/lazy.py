@@ -20,31 +20,27 @@ import numpy as np
 from dynsamp.core.arrays import Box, Pixels
 from dynsamp.files.atomic import CheckedFile
 
-# %% ../../nbs/source/files/lazy.ipynb #f5aa14b9
-SLAB = 2**22  # values
-
-
+# %% ../../nbs/source/files/lazy.ipynb #620c500e
 def as_box(index: Any, shape: Sequence[int]) -> Box:
     "The box that an index of integers and slices takes. Axes that it leaves out are whole."
-    given = index if isinstance(index, tuple) else (index,)
+    given = np.index_exp[index]  # always a tuple
     places = (*given, *[slice(None)] * (len(shape) - len(given)))
     return tuple(
         slice(*at.indices(length)[:2]) if isinstance(at, slice) else slice(int(at), int(at) + 1)
         for at, length in zip(places, shape, strict=True)
     )
 
-
+# %% ../../nbs/source/files/lazy.ipynb #991815a0
 def squeezed(values: Pixels, index: Any) -> Pixels:
     "The values of `as_box(index)`, without the axes for which `index` has an integer."
-    given = index if isinstance(index, tuple) else (index,)
-    return values[tuple(slice(None) if isinstance(at, slice) else 0 for at in given)]
+    return values[tuple(slice(None) if isinstance(at, slice) else 0 for at in np.index_exp[index])]
 
 
 def sides(box: Box) -> tuple[int, ...]:
     "The shape of a box."
     return tuple(at.stop - at.start for at in box)
 
-
+# %% ../../nbs/source/files/lazy.ipynb #2a7dd9d3
 def shared(first: Box, second: Box) -> tuple[Box, Box]:
     "Where the common part of two boxes lies within each of them."
     ends = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)]
@@ -53,6 +49,9 @@ def shared(first: Box, second: Box) -> tuple[Box, Box]:
         return tuple(slice(start - at.start, stop - at.start) for (start, stop), at in zip(ends, box, strict=True))
 
     return within(first), within(second)
+
+# %% ../../nbs/source/files/lazy.ipynb #d54df2d5
+SLAB = 2**22  # values
 
 
 def slabs(shape: Sequence[int], most: int = SLAB, covering: Box = ()) -> Iterator[Box]:
@@ -64,7 +63,7 @@ def slabs(shape: Sequence[int], most: int = SLAB, covering: Box = ()) -> Iterato
         for start in range(box[axis].start, stop, step):
             yield as_box((*place, slice(start, min(start + step, stop))), shape)
 
-
+# %% ../../nbs/source/files/lazy.ipynb #1b953eb1
 def whole_chunks(shape: Sequence[int], chunks: Sequence[int] | None) -> Iterator[Box]:
     "Boxes of about a slab's size that cover the array and split none of its chunks."
     chunks = chunks or [1] * len(shape)
@@ -72,7 +71,7 @@ def whole_chunks(shape: Sequence[int], chunks: Sequence[int] | None) -> Iterator
     for box in slabs(grid, max(SLAB // math.prod(chunks), 1)):
         yield as_box(tuple(slice(at.start * n, at.stop * n) for at, n in zip(box, chunks, strict=True)), shape)
 
-# %% ../../nbs/source/files/lazy.ipynb #06066fa0
+# %% ../../nbs/source/files/lazy.ipynb #f05a02f5
 @dataclass(frozen=True)
 class Lazy:
     "An array whose values are fetched when it is indexed, by integers and slices. `[()]` fetches them all."
@@ -92,7 +91,27 @@ class Lazy:
 
 Values = Pixels | Lazy
 
-# %% ../../nbs/source/files/lazy.ipynb #ed404061
+# %% ../../nbs/source/files/lazy.ipynb #13eb8ca0
+def is_gzip(path: Path) -> bool:
+    "Whether the name says that the file is compressed as a whole."
+    return path.suffix.lower() == ".gz"
+
+
+def opened(path: Path) -> Any:
+    "The file for reading, through gzip if need be."
+    return gzip.open(path) if is_gzip(path) else path.open("rb")
+
+
+@contextmanager
+def created(path: Path) -> Iterator[Any]:
+    "A new file, through gzip if its name asks for that. The same content always gives the same bytes."
+    with (
+        CheckedFile(path) as file,
+        gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) if is_gzip(path) else file as stream,
+    ):
+        yield stream
+
+# %% ../../nbs/source/files/lazy.ipynb #766a9bbc
 READ_AT_ONCE = 2**16  # values: few enough that little is read beside the box
 
 
@@ -114,29 +133,8 @@ def read_raw(
             values[here] = np.frombuffer(content, dtype).reshape(sides(slab))[there]
     return squeezed(values, index)
 
-
+# %% ../../nbs/source/files/lazy.ipynb #c44dc617
 def write_raw(file: Any, values: Values, stored: Callable[[Pixels], Pixels]) -> None:
     "Write `stored(values)` in C order, a slab at a time."
     for slab in slabs(values.shape):
         file.write(np.ascontiguousarray(stored(values[slab])).reshape(-1).view(np.uint8).data)
-
-
-def is_gzip(path: Path) -> bool:
-    "Whether the name says that the file is compressed as a whole."
-    return path.suffix.lower() == ".gz"
-
-
-def opened(path: Path) -> Any:
-    "The file for reading, through gzip if need be."
-    return gzip.open(path) if is_gzip(path) else path.open("rb")
-
-
-@contextmanager
-def created(path: Path) -> Iterator[Any]:
-    "A new file, through gzip if its name asks for that. The same content always gives the same bytes."
-    with CheckedFile(path) as file:
-        if is_gzip(path):
-            with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as packed:
-                yield packed
-        else:
-            yield file

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/files/parts.ipynb #2aff843c
+# %% ../../nbs/source/files/parts.ipynb #bd297baa
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from dynsamp.core.arrays import Pixels
 from dynsamp.core.image import Spacing, looks_like_colour
 
-# %% ../../nbs/source/files/parts.ipynb #9439a073
+# %% ../../nbs/source/files/parts.ipynb #4ae07a8b
 @dataclass(frozen=True)
 class Part:
     "One array in a file."
@@ -47,19 +48,20 @@ class Part:
         "The letters of the spatial axes, in order."
         return "".join(letter for letter in self.axes if letter in "ZYX")
 
+# %% ../../nbs/source/files/parts.ipynb #e2cbbf65
+def valid_spacing(steps: Iterable[float]) -> Spacing | None:
+    "`steps`, if they are three positive and finite lengths."
+    spacing = tuple(steps)
+    return spacing if len(spacing) == 3 and all(0 < step < math.inf for step in spacing) else None
 
-def with_depth(axes: str) -> str:
-    "`axes`, with the last T as Z if there is no Z."
-    return axes if "Z" in axes else "Z".join(axes.rsplit("T", 1))
-
-# %% ../../nbs/source/files/parts.ipynb #06451686
+# %% ../../nbs/source/files/parts.ipynb #9d68f450
 def bare_part(shape: tuple[int, ...], *, stack_first: bool) -> Part:
     "An array of at least two axes that is taken for grey images."
     stack = ("Z" + "T" * len(shape))[: len(shape) - 2]
     return Part(shape, stack[::-1] + "YX" if stack_first else "YX" + stack, declared=False)
 
-
-def _interpreted(part: Part, volume: bool, channel_axis: int | None) -> Part:
+# %% ../../nbs/source/files/parts.ipynb #d0ad8ce2
+def _with_channel_axis(part: Part, volume: bool, channel_axis: int | None) -> Part:
     shape, stack_first, space = part.shape, part.axes.endswith("X"), 2 + volume
     if channel_axis is None and stack_first and len(shape) > space and shape[-1] == 1:
         channel_axis = -1
@@ -70,7 +72,7 @@ def _interpreted(part: Part, volume: bool, channel_axis: int | None) -> Part:
     repeats = "T" * (len(shape) - len(letters))
     return replace(part, axes=repeats + "".join(letters) if stack_first else "".join(letters) + repeats)
 
-# %% ../../nbs/source/files/parts.ipynb #38d05cc1
+# %% ../../nbs/source/files/parts.ipynb #ce136934
 NARROW, SMALL, ELONGATED = 4, 16, 3  # pixels, pixels, and a ratio of two sides; round numbers
 
 
@@ -93,7 +95,24 @@ def is_plain(part: Part) -> bool:
     has_square = any(first == second >= SMALL for first, second in neighbours)
     return not (has_square and short != long and (long >= ELONGATED * short or not part.guessed))
 
+# %% ../../nbs/source/files/parts.ipynb #d657bc4d
+def with_depth(axes: str) -> str:
+    "`axes`, with the last T as Z if there is no Z."
+    return axes if "Z" in axes else "Z".join(axes.rsplit("T", 1))
 
+
+def _as_volume(part: Part, name: str) -> Part:
+    if part.no_volume:
+        raise ValueError(f"{name} is not a volume, as {part.no_volume}: work slice by slice, or give --axes")
+    if "Z" in part.axes:
+        return part
+    if part.size("T") <= 1:
+        raise ValueError(
+            f"{name} is a flat image, not a volume: leave it out, or use a 2-D model without asking for volumes"
+        )
+    return replace(part, axes=with_depth(part.axes), remark="time is taken for depth")
+
+# %% ../../nbs/source/files/parts.ipynb #80428880
 def _check_plain(part: Part, name: str, volume: bool) -> None:
     if volume and len(part.shape) == 3:  # a volume is the same whichever way it lies
         return
@@ -111,7 +130,20 @@ def _check_plain(part: Part, name: str, volume: bool) -> None:
             f"name them, as in --axes {example} (axes={example!r}){colour}"
         )
 
-# %% ../../nbs/source/files/parts.ipynb #12345238
+# %% ../../nbs/source/files/parts.ipynb #a80c0f42
+def phase_index(mosaic: tuple[int, ...], axes: str, shape: tuple[int, ...]) -> tuple[Pixels, ...]:
+    "The index that gathers a mosaic's phases, in the order of their colours. At an odd edge it repeats a pixel."
+    rows, columns = np.divmod(np.argsort(mosaic, kind="stable"), 2)
+    index = []
+    for axis, (letter, length) in enumerate(zip(axes, shape, strict=True)):
+        places = np.arange(length)[:, None]
+        if letter != "Z":
+            places = places[::2] + (rows if letter == "Y" else columns)
+            places = np.where(places < length, places, places - 2)
+        index.append(np.expand_dims(places, [other for other in range(len(shape)) if other != axis]))
+    return tuple(index)
+
+# %% ../../nbs/source/files/parts.ipynb #a225cfec
 Index = tuple[int | slice, ...]
 
 
@@ -123,23 +155,14 @@ class Slicing:
     ) -> None:
         if channel_axis is not None and not -(3 + volume) <= channel_axis < 3 + volume:
             raise ValueError(f"channel_axis counts the {3 + volume} axes of one item, so it cannot be {channel_axis}")
-        part = part if part.declared else _interpreted(part, volume, channel_axis)
+        part = part if part.declared else _with_channel_axis(part, volume, channel_axis)
         if part.guessed or not part.declared:
             _check_plain(part, name, volume)
-        if volume and part.no_volume:
-            raise ValueError(f"{name} is not a volume, as {part.no_volume}: work slice by slice, or give --axes")
-        if volume and "Z" not in part.axes and part.size("T") > 1:
-            part = replace(part, axes=with_depth(part.axes), remark="time is taken for depth")
-        if volume and "Z" not in part.axes:
-            raise ValueError(
-                f"{name} is a flat image, not a volume: leave it out, or use a 2-D model without asking for volumes"
-            )
-        self.part = part
+        self.part = part = _as_volume(part, name) if volume else part
         self.order = (order or part.spatial) if volume else "YX"
         self.loops = [axis for axis, letter in enumerate(part.axes) if letter in ("T" if volume else "TZ")]
-        self.channel_axis = None
-        if part.channels > 1 or part.mosaic:
-            self.channel_axis = -1 if channel_axis is None else channel_axis
+        place = -1 if channel_axis is None else channel_axis
+        self.channel_axis = place if part.channels > 1 or part.mosaic else None
         self.spacing = self.in_order(part.spacing) if volume else None
 
     def __len__(self) -> int:
@@ -184,13 +207,13 @@ class Slicing:
         "`array[self.index(k)]` with its axes in order, and its channels at `channel_axis`."
         view = self._view(item)
         if self.part.mosaic:
-            view = view[self._phases(view.shape)]
+            view = view[phase_index(self.part.mosaic, self.order, view.shape)]
         return view if self.channel_axis is None else np.moveaxis(view, -1, self.channel_axis)
 
     def put(self, item: Pixels, values: Pixels) -> None:
         "The reverse of `arrange`: fill `item`, which is `array[self.index(k)]`, from these values."
         view = self._view(item)
-        where = self._phases(view.shape) if self.part.mosaic else ...
+        where = phase_index(self.part.mosaic, self.order, view.shape) if self.part.mosaic else ...
         view[where] = values if self.channel_axis is None else np.moveaxis(values, self.channel_axis, -1)
 
     def label(self, k: int) -> str:
@@ -204,15 +227,3 @@ class Slicing:
         kept = [letter for letter in self.part.axes if letter in wanted]
         backwards = tuple(axis for axis, letter in enumerate(kept) if letter in self.part.flipped)
         return np.flip(item, backwards).transpose([kept.index(letter) for letter in wanted])
-
-    def _phases(self, shape: tuple[int, ...]) -> tuple[Pixels, ...]:
-        "The index that gathers a mosaic's phases, in the order of their colours. At an odd edge it repeats a pixel."
-        rows, columns = np.divmod(np.argsort(self.part.mosaic, kind="stable"), 2)
-        index = []
-        for axis, (letter, length) in enumerate(zip(self.order, shape, strict=True)):
-            places = np.arange(length)[:, None]
-            if letter != "Z":
-                places = places[::2] + (rows if letter == "Y" else columns)
-                places = np.where(places < length, places, places - 2)
-            index.append(np.expand_dims(places, [other for other in range(len(shape)) if other != axis]))
-        return tuple(index)

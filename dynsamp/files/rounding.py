@@ -12,12 +12,12 @@ import numpy as np
 
 from dynsamp.core.arrays import Pixels
 
-# %% ../../nbs/source/files/rounding.ipynb #163c52a5
+# %% ../../nbs/source/files/rounding.ipynb #e1cc8d13
 # Round numbers. Rounding matters if it moves the mean by the first share, or adds the second share of what was removed.
 MEAN_SHARE, POWER_SHARE = 0.02, 0.1
 FEWEST, MOST = 64, 2**16  # values to judge by: in all, and from one image
 
-
+# %% ../../nbs/source/files/rounding.ipynb #244e386d
 @dataclass
 class Rounding:
     "Sums over the images of one file, whose values lie `step` apart. A step of zero means floating point."

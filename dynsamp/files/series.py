@@ -26,41 +26,14 @@ from dynsamp.files.formats.dicom_frames import voxel_spacing
 from dynsamp.files.lazy import Values, as_box, is_gzip, squeezed
 from dynsamp.files.parts import Index, Part
 
-# %% ../../nbs/source/files/series.ipynb #f92c9628
-def _place(file: ImageFile) -> tuple[float, int]:
-    return (file.heights[0] or 0.0, file.instance) if isinstance(file, Dicom) else (0.0, 0)
-
-
-def in_series(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
-    "The slices of each DICOM series together and in spatial order, and every other file in a list of its own."
-    groups: dict[Hashable, list[ImageFile]] = {}
-    for number, file in enumerate(files):
-        key: Hashable = number
-        if isinstance(file, Dicom) and file.frames == 1:
-            key = (file.path.parent, file.series, file.directions, file.parts[0].shape)
-        groups.setdefault(key, []).append(file)
-    return [sorted(group, key=_place) for group in groups.values()]
-
-# %% ../../nbs/source/files/series.ipynb #37315f6b
-def _check_even(slices: Sequence[Dicom]) -> None:
-    if any(file.heights[0] is None for file in slices):
-        return
-    gaps = np.diff([_place(file)[0] for file in slices])
-    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-    for before, after, gap in zip(slices, slices[1:], gaps, strict=False):
-        if gap <= 0 or abs(gap - usual) > 0.1 * usual:
-            raise BadFile(
-                f"{before.path} and {after.path.name} lie {gap:g} mm apart, so their series is not an evenly spaced "
-                "volume: look for a missing or repeated slice, or work slice by slice"
-            )
-
-
+# %% ../../nbs/source/files/series.ipynb #7ed5c370
 class Stack(ImageFile):
     "Files of one flat image each, in this order, as a volume."
 
+    piecewise = True
+
     def __init__(self, files: Sequence[ImageFile]) -> None:
-        self.slices, self.kind, self.piecewise = list(files), files[0].kind, True
-        self.variable = files[0].variable
+        self.slices, self.kind, self.variable = list(files), files[0].kind, files[0].variable
         super().__init__(files[0].path)
         self.paths = tuple(file.path for file in files)
 
@@ -73,16 +46,15 @@ class Stack(ImageFile):
                 )
         return [replace(part, shape=(len(self.slices), *part.shape), axes="Z" + part.axes, declared=True)]
 
-    def _read(self, part: int) -> Pixels:
-        return self._read_item(part, ())
-
-    def _read_item(self, part: int, index: Index) -> Pixels:
+    def _read(self, part: int, index: Index = ()) -> Pixels:
         depth, *box = as_box(index, self.parts[0].shape)
         planes = []
         for file in self.slices[depth]:
             plane = file.read_item(0, tuple(box))
             planes.append(file.read()[*box].copy() if plane is None else plane)
         return squeezed(np.ma.stack(planes), index)
+
+    _read_item = _read
 
     def unpacked(self, folder: Path) -> Self:
         "The stack with plain copies in `folder` of the slices that would be decoded whole for every box."
@@ -101,7 +73,35 @@ class Stack(ImageFile):
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         raise TypeError("a series is many files: write each of its slices")
 
+# %% ../../nbs/source/files/series.ipynb #a0dff48a
+def _place(file: ImageFile) -> tuple[float, int]:
+    return (file.heights[0] or 0.0, file.instance) if isinstance(file, Dicom) else (0.0, 0)
 
+
+def in_series(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
+    "The slices of each DICOM series together and in spatial order, and every other file in a list of its own."
+    groups: dict[Hashable, list[ImageFile]] = {}
+    for number, file in enumerate(files):
+        key: Hashable = number
+        if isinstance(file, Dicom) and file.frames == 1:
+            key = (file.path.parent, file.series, file.directions, file.parts[0].shape)
+        groups.setdefault(key, []).append(file)
+    return [sorted(group, key=_place) for group in groups.values()]
+
+# %% ../../nbs/source/files/series.ipynb #726cc3ce
+def _check_even(slices: Sequence[Dicom]) -> None:
+    if any(file.heights[0] is None for file in slices):
+        return
+    gaps = np.diff([_place(file)[0] for file in slices])
+    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+    for before, after, gap in zip(slices, slices[1:], gaps, strict=False):
+        if gap <= 0 or abs(gap - usual) > 0.1 * usual:
+            raise BadFile(
+                f"{before.path} and {after.path.name} lie {gap:g} mm apart, so their series is not an evenly spaced "
+                "volume: look for a missing or repeated slice, or work slice by slice"
+            )
+
+# %% ../../nbs/source/files/series.ipynb #20018d0e
 class Series(Stack):
     "Two or more slices of one DICOM series, in spatial order, as a volume."
 
@@ -123,7 +123,7 @@ def stacked(files: Sequence[ImageFile]) -> Stack:
     "These slices as a volume."
     return Series(files) if isinstance(files[0], Dicom) else Stack(files)
 
-# %% ../../nbs/source/files/series.ipynb #17e7a5dd
+# %% ../../nbs/source/files/series.ipynb #d68f7d13
 def _numbered(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
     "The volumes among flat files whose names differ only in their numbers."
     numbers = np.array([[int(text) for text in re.findall(r"\d+", file.path.name)] for file in files], object)
@@ -139,7 +139,7 @@ def _numbered(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
         volumes[tuple(np.delete(numbers[row], column))].append(files[row])
     return list(volumes.values())
 
-
+# %% ../../nbs/source/files/series.ipynb #596ccdc7
 def in_volumes(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
     "As `in_series`, and with numbered slices together and in order too."
     groups, alike = [], defaultdict(list)
@@ -152,7 +152,7 @@ def in_volumes(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
             groups.append(group)
     return groups + [volume for flat in alike.values() for volume in _numbered(flat)]
 
-
+# %% ../../nbs/source/files/series.ipynb #34bcd41c
 def check_numbering(files: Sequence[ImageFile]) -> None:
     "Raise unless the numbers in these names, which `in_volumes` has ordered, go up in even steps."
     sums = [sum(map(int, re.findall(r"\d+", file.path.name))) for file in files]

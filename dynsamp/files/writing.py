@@ -5,11 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/files/writing.ipynb #da9970c2
+# %% ../../nbs/source/files/writing.ipynb #af1856d4
 import math
 import os
 import secrets
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.core.arrays import Array, Pixels, copied, masked, real_pixels
+from dynsamp.core.checks import warn
 from dynsamp.core.image import Spacing, checked_layout, looks_like_colour
 from dynsamp.files.atomic import atomic_write, check_free
 from dynsamp.files.axes import checked_axes, described, named, order_for
@@ -45,12 +45,21 @@ def list_images(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
             found.setdefault(image.parent.resolve() / image.name, image)
     return list(found.values())
 
-# %% ../../nbs/source/files/writing.ipynb #908a7c9b
+# %% ../../nbs/source/files/writing.ipynb #0df81ffd
 Transform = Callable[[Array, int | None, Spacing | None], ArrayLike]
 FLOATS = ("float32", "float64")
 THIS_PROCESS = secrets.token_hex(4)
 
+# %% ../../nbs/source/files/writing.ipynb #a743cdbe
+def _cut_part(job: "Job", part: Part, name: str) -> Slicing:
+    slicing = Slicing(named(part, job.axes, name), name, job.volume, job.channel_axis)
+    if job.volume:
+        order = order_for(slicing.part, job.spacing or slicing.spacing, job.usual_axes, job.usual_spacing)
+        slicing = Slicing(slicing.part, name, True, job.channel_axis, order)
+    job.tell(described(slicing, job.usual_spacing if job.volume and not job.spacing else None))
+    return slicing
 
+# %% ../../nbs/source/files/writing.ipynb #de8448ce
 @dataclass(frozen=True)
 class Job:
     "A transform, and how to read and write the files for it. `transform_file` explains the fields that it shares."
@@ -72,16 +81,7 @@ class Job:
 
     def slicings(self, file: ImageFile) -> list[Slicing]:
         "How to cut each part of `file`."
-        found = []
-        for number, part in enumerate(file.parts):
-            name = part_name(file, number)
-            slicing = Slicing(named(part, self.axes, name), name, self.volume, self.channel_axis)
-            if self.volume:
-                order = order_for(slicing.part, self.spacing or slicing.spacing, self.usual_axes, self.usual_spacing)
-                slicing = Slicing(slicing.part, name, True, self.channel_axis, order)
-            self.tell(described(slicing, self.usual_spacing if self.volume and not self.spacing else None))
-            found.append(slicing)
-        return found
+        return [_cut_part(self, part, part_name(file, number)) for number, part in enumerate(file.parts)]
 
     def typed(self, pixels: Pixels, name: str) -> Pixels:
         "Pixels as they were read, checked and in the type that is to be written."
@@ -127,7 +127,7 @@ class Job:
         check(arrays[0])
         return arrays, list(map(self.apply, arrays, slicings, names))
 
-# %% ../../nbs/source/files/writing.ipynb #3335fdd2
+# %% ../../nbs/source/files/writing.ipynb #99b20506
 def _format_for(job: Job, file: ImageFile, target: Path) -> type[ImageFile]:
     wanted = target_format(file, target)
     if job.dtype and not (file if wanted is type(file) else wanted).holds_floats:
@@ -137,22 +137,20 @@ def _format_for(job: Job, file: ImageFile, target: Path) -> type[ImageFile]:
     check_free(target, job.overwrite, wanted is Zarr)
     return wanted
 
-
+# %% ../../nbs/source/files/writing.ipynb #c072117c
 def _write(job: Job, whole: ImageFile, targets: Mapping[ImageFile, Path]) -> list[str]:
     "Do `job` on `whole`, which is the one file of `targets` or the stack of them all."
     formats = {file: _format_for(job, file, target) for file, target in targets.items()}
     slicings, first = job.slicings(whole), next(iter(targets))
-
-    def part_of(file: ImageFile) -> Part:
-        return slicings[0].part if file is whole else file.parts[0]
+    parts = {file: slicings[0].part if file is whole else file.parts[0] for file in targets}
 
     def check(values: Values) -> None:
         if formats[first] is not type(first):
-            check_fits(formats[first], part_of(first), values, first.path)
+            check_fits(formats[first], parts[first], values, first.path)
 
     arrays, roundings = job.transformed(whole, slicings, check)
     for advice in filter(None, (rounding.advice() for rounding in roundings)):
-        warnings.warn(advice, stacklevel=3)
+        warn(advice)
     notes, drafts = [], []
     with ExitStack() as unnamed:
         for k, (file, target) in enumerate(targets.items()):
@@ -160,25 +158,24 @@ def _write(job: Job, whole: ImageFile, targets: Mapping[ImageFile, Path]) -> lis
             draft = unnamed.enter_context(
                 atomic_write(target, overwrite=job.overwrite, folder=wanted is Zarr, drafts=job.drafts())
             )
-            if isinstance(file, Dicom):
-                file.derivation = job.derivation
+            file.derivation = job.derivation
             with copying(file.path, wanted.kind):
                 if wanted is type(file):
                     notes += file.write(draft, own, bool(job.dtype))
                 else:
-                    notes += convert(file, part_of(file), own[0], wanted, draft)
+                    notes += convert(file, parts[file], own[0], wanted, draft)
             drafts.append(draft)
         notes = list(dict.fromkeys(notes + clipping_note(sum(rounding.clipped for rounding in roundings))))
         job.finished(drafts, notes)
     return notes
 
-
+# %% ../../nbs/source/files/writing.ipynb #c03e140f
 def write_file(job: Job, source: PathLike, target: PathLike) -> list[str]:
     "Do `job` on one file, and say what was not kept."
     file = open_image(existing(source, "source"), variable=job.variable, prefer=NOISY)
     return _write(job, file, {file: Path(target).expanduser()})
 
-# %% ../../nbs/source/files/writing.ipynb #5e7d3797
+# %% ../../nbs/source/files/writing.ipynb #052b5476
 def transform_file(
     source: PathLike,
     target: PathLike,  # its extension chooses the format
@@ -194,10 +191,10 @@ def transform_file(
     "Write `source`, transformed, to `target` with its format, depth and geometry. Says what was not kept."
     if dtype not in (None, *FLOATS):
         raise ValueError(f"dtype must be one of {', '.join(FLOATS)}, not {dtype!r}")
-    axis, _ = checked_layout(channel_axis, None)
+    axis = checked_layout(channel_axis, None).channel_axis
     return write_file(Job(transform, volume, axis, overwrite, variable, checked_axes(axes), dtype), source, target)
 
-# %% ../../nbs/source/files/writing.ipynb #2a127ead
+# %% ../../nbs/source/files/writing.ipynb #0135f55c
 def group_series(paths: Iterable[PathLike], numbered: bool = False, variable: str | None = None) -> list[list[Path]]:
     "The slices of each DICOM series together and in order, and `numbered` ones too. Any other file stands alone."
     files: dict[Path, ImageFile | None] = dict.fromkeys(map(Path, paths))
@@ -208,7 +205,7 @@ def group_series(paths: Iterable[PathLike], numbered: bool = False, variable: st
     groups = in_volumes([file for file in files.values() if file])
     return [[file.path for file in group] for group in groups] + [[path] for path, file in files.items() if not file]
 
-
+# %% ../../nbs/source/files/writing.ipynb #ffe2b202
 def write_series(job: Job, targets: Mapping[Path, Path] | Mapping[str, str]) -> list[str]:
     "Do `job` on a DICOM series or on numbered slices as one volume, and say what was not kept."
     paths = {existing(source, "a source"): Path(target).expanduser() for source, target in targets.items()}
@@ -225,7 +222,7 @@ def write_series(job: Job, targets: Mapping[Path, Path] | Mapping[str, str]) -> 
             raise ValueError(f"a series is written as DICOM, not as {others[0]}: keep the extension")
     return _write(job, stacked(files), {file: paths[file.path] for file in files})
 
-
+# %% ../../nbs/source/files/writing.ipynb #e5ef03cd
 def transform_series(
     targets: Mapping[Path, Path] | Mapping[str, str], transform: Transform, *, overwrite: bool = False
 ) -> list[str]:

@@ -1,9 +1,12 @@
-"""HDF5, Zarr, MRC, FITS and the less common pictures, against their own libraries and validators."""
+"""HDF5, Zarr, MRC, FITS and the less common formats of one image, against their own libraries and validators."""
 
 import io
 import json
 import os
+import shutil
 import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -38,7 +41,7 @@ def halve(name, **options):
 
 @pytest.mark.parametrize("ending", ["bmp", "pgm", "webp", "jp2", "j2k"])
 @pytest.mark.parametrize("mode", ["L", "RGB", "RGBA"])
-def test_pictures(volume, ending, mode):
+def test_bmp_webp_pnm_and_jpeg_2000(volume, ending, mode):
     if (ending, mode) == ("pgm", "RGBA"):
         mode = "RGB"
     name, pixels = f"a.{ending}", np.uint8(np.moveaxis(volume[: len(mode)], 0, -1).squeeze())
@@ -54,7 +57,7 @@ def test_pictures(volume, ending, mode):
         assert np.array_equal(written.convert(mode), pixels // ([2, 2, 2, 1] if mode == "RGBA" else 2))
 
 
-def test_pictures_keep_their_depth_and_metadata(volume):
+def test_single_images_keep_their_depth_and_metadata(volume):
     deep, exif = np.uint16(16 * np.moveaxis(volume[:3], 0, -1)), Image.Exif()
     netpbmfile.imwrite("a.ppm", deep, maxval=4095, comment="gain 4")
     assert halve("a.ppm") == [] and np.array_equal(netpbmfile.imread("out/a.ppm"), deep // 2)
@@ -240,6 +243,23 @@ def test_formats_that_are_only_recognised(name, words):
     Path(name).write_bytes(b"II*\0" + bytes(200))
     with pytest.raises(ValueError, match=words):
         ds.read_image(name)
+
+
+def test_a_format_is_added_by_its_module_alone():
+    "The module is that of the reference page, under an extension that is otherwise only recognised."
+    page = json.loads((Path(__file__).parents[2] / "nbs/reference/06_adding_a_format.ipynb").read_text())
+    module = "\n".join(["".join(cell["source"]) for cell in page["cells"] if cell["cell_type"] == "code"][:2])
+    shutil.copytree(Path(ds.__file__).parent, "dynsamp", ignore=shutil.ignore_patterns("__pycache__"))
+    Path("dynsamp/files/formats/tiny.py").write_text(module.replace('".tiny"', '".nrrd"'))
+    Path("scans").mkdir()
+    Path("scans/a.nrrd").write_bytes(struct.pack("<4s3Hf4H", b"TINY", 1, 2, 2, 0.5, 2, 4, 6, 8))
+    program = """
+import dynsamp as ds
+from dynsamp.files.folders import KNOWN, listing_of
+assert "Tiny" in KNOWN and listing_of("scans", "input").images() == ["a.nrrd"]
+assert ds.read_image("scans/a.nrrd").tolist() == [[[1, 2], [3, 4]]]
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_the_work_on_pages_of_many_sizes_is_in_proportion_to_their_number(monkeypatch):

@@ -253,7 +253,7 @@ def test_a_bayer_mosaic_is_denoised_by_its_phases(tmp_path, rng, shape):
         )
 
 
-def test_a_picture_format_refuses_floats(tmp_path):
+def test_png_refuses_floats(tmp_path):
     Image.new("L", (7, 6)).save(tmp_path / "a.png")
     with pytest.raises(ValueError, match="cannot hold float32.*write .tif"):
         through(tmp_path / "a.png", dtype="float32")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/arrays.ipynb #0c9daf87
+# %% ../../../nbs/source/files/formats/arrays.ipynb #abcbba0c
 import io
 import math
 import shutil
@@ -21,11 +21,11 @@ from dynsamp.core.arrays import Pixels
 from dynsamp.core.checks import optional
 from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.axes import stated_axes
-from dynsamp.files.format import BadFile, ImageFile, NoImage
+from dynsamp.files.format import BadFile, ImageFile, NoImage, can_hold, register_format
 from dynsamp.files.lazy import Values, read_raw, write_raw
 from dynsamp.files.parts import Index, Part, bare_part
 
-# %% ../../../nbs/source/files/formats/arrays.ipynb #e4ceeecf
+# %% ../../../nbs/source/files/formats/arrays.ipynb #70fba928
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     first = np.lib.format.read_magic(file) == (1, 0)
     return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
@@ -38,11 +38,10 @@ def write_npy(target: Path, values: Values, fortran: bool = False) -> None:
         np.lib.format.write_array_header_1_0(file, header)
         write_raw(file, values.transpose(range(len(values.shape))[:: -1 if fortran else 1]), np.asarray)
 
-
+# %% ../../../nbs/source/files/formats/arrays.ipynb #5bdc08b5
+@register_format("NumPy", ".npy")
 class Npy(ImageFile):
     "A `.npy` file."
-
-    kind = "NumPy"
 
     def _describe(self) -> list[Part]:
         with self.path.open("rb") as file:
@@ -52,7 +51,7 @@ class Npy(ImageFile):
             raise NoImage(f"{self.path} holds pickled objects, which are never loaded: save an array of numbers")
         if self.dtype.kind not in "biufc" or len(shape) < 2:
             raise NoImage(f"{self.path} holds no image: its array has shape {shape} and type {self.dtype}")
-        self.piecewise = self._holds(math.prod(shape) * self.dtype.itemsize)
+        self.piecewise = can_hold(self.path, math.prod(shape) * self.dtype.itemsize)
         return [bare_part(shape, stack_first=True)]
 
     def _read(self, part: int) -> Pixels:
@@ -65,7 +64,7 @@ class Npy(ImageFile):
         write_npy(target, arrays[0], self.fortran)
         return []
 
-# %% ../../../nbs/source/files/formats/arrays.ipynb #799be305
+# %% ../../../nbs/source/files/formats/arrays.ipynb #09b9827d
 class SeveralImages(BadFile):
     "A file holds several images, and none was named. The arguments are its path and their names."
 
@@ -74,7 +73,7 @@ class SeveralImages(BadFile):
         listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
         return f"{path} holds several images ({listed}): name a variable, as in {path}:{names[0]}"
 
-
+# %% ../../../nbs/source/files/formats/arrays.ipynb #df5d83f1
 class Variables(ImageFile):
     "A file of named arrays. `variable` names the image; `prefer` holds names that decide among several."
 
@@ -98,11 +97,10 @@ class Variables(ImageFile):
             self.variable = names[0]
         return shapes[self.variable]
 
-# %% ../../../nbs/source/files/formats/arrays.ipynb #fb54595f
+# %% ../../../nbs/source/files/formats/arrays.ipynb #91d66b71
+@register_format("NumPy archive", ".npz")
 class Npz(Variables):
     "A `.npz` file. Its other members are copied unopened."
-
-    kind = "NumPy archive"
 
     def _describe(self) -> list[Part]:
         headers = {}
@@ -133,68 +131,19 @@ class Npz(Variables):
                         shutil.copyfileobj(source, file)
         return []
 
-# %% ../../../nbs/source/files/formats/arrays.ipynb #5e27e4cc
-_CLASSES = {"double": "f8", "single": "f4", "logical": "?"}
-_CLASSES |= {f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+# %% ../../../nbs/source/files/formats/arrays.ipynb #028e6e99
+def _open_hdf5(path: Path, mode: str = "r") -> Any:
+    return optional("h5py", "matlab", f"Reading {path}, a MATLAB 7.3 file,").File(path, mode)
+
+
+def _hdf5_variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    "The name, shape and class of each variable, as SciPy's `whosmat` gives them for the older versions."
+    with _open_hdf5(path) as file:
+        classes = {name: np.bytes_(item.attrs.get("MATLAB_class", b"")).decode() for name, item in file.items()}
+        return [(name, getattr(file[name], "shape", ())[::-1], kind) for name, kind in classes.items() if kind]
+
+# %% ../../../nbs/source/files/formats/arrays.ipynb #7addff0d
 _MAT_HEADER = 128
-
-
-class Mat(Variables):
-    "A `.mat` file of any version."
-
-    kind = "MATLAB"
-
-    def _hdf5(self, path: Path, mode: str = "r") -> Any:
-        return optional("h5py", "matlab", f"Reading {self.path}, a MATLAB 7.3 file,").File(path, mode)
-
-    def _describe(self) -> list[Part]:
-        from scipy.io.matlab import matfile_version, whosmat
-
-        self.version = matfile_version(str(self.path))[0]
-        listed: list[Any] = whosmat(str(self.path)) if self.version < 2 else []
-        if self.version == 2:
-            with self._hdf5(self.path) as file:
-                for name, item in file.items():
-                    kind = np.bytes_(item.attrs.get("MATLAB_class", b"")).decode()
-                    listed += [(name, getattr(item, "shape", ())[::-1], kind)] * bool(kind)
-        shapes = {name: shape for name, shape, kind in listed if kind in _CLASSES and not name.startswith("__")}
-        shape = self._choose(shapes, [f"{name} ({kind})" for name, _, kind in listed])
-        self.dtype = next(_CLASSES[kind] for name, _, kind in listed if name == self.variable)
-        return [bare_part(tuple(map(int, shape)), stack_first=False)]
-
-    def _read(self, part: int) -> Pixels:
-        from scipy.io import loadmat
-
-        if self.version == 2:
-            with self._hdf5(self.path) as file:
-                values = file[self.variable][()].T
-            values = values["real"] + 1j * values["imag"] if values.dtype.names else values
-        else:
-            values = loadmat(self.path, variable_names=[str(self.variable)])[str(self.variable)]
-        return np.asarray(values, None if values.dtype.kind == "c" else self.dtype)
-
-    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
-        from scipy.io import loadmat, savemat
-
-        values = np.asarray(arrays[0][()])
-        if self.version == 2:
-            shutil.copyfile(self.path, target)
-            with self._hdf5(target, "r+") as file:
-                if floats:
-                    del file[self.variable]
-                    dataset = file.create_dataset(self.variable, values.T.shape, values.dtype)
-                    dataset.attrs["MATLAB_class"] = np.bytes_("single" if values.itemsize == 4 else "double")
-                file[self.variable][...] = values.T
-            return []
-        with self.path.open("rb") as source:
-            if self.version == 1 and source.read(_MAT_HEADER)[-2:] == int.to_bytes(0x4D49, 2, sys.byteorder):
-                with target.open("wb") as file:
-                    return _replace_variable(source, file, str(self.variable), values)
-        others = {name: value for name, value in loadmat(self.path).items() if not name.startswith("__")}
-        new: Any = CheckedFile(target)
-        with new:
-            savemat(new, {**others, str(self.variable): values}, format="5" if self.version else "4")
-        return ["the other variables were saved anew, which may change their types"] * (len(others) > 1)
 
 
 def _replace_variable(source: Any, target: IO[bytes], variable: str, values: Pixels) -> list[str]:
@@ -211,3 +160,54 @@ def _replace_variable(source: Any, target: IO[bytes], variable: str, values: Pix
     return ["the contents of MATLAB objects, such as strings and tables, were not kept"] * any(
         not n for n, _ in variables
     )
+
+# %% ../../../nbs/source/files/formats/arrays.ipynb #cb326db1
+_CLASSES = {"double": "f8", "single": "f4", "logical": "?"}
+_CLASSES |= {f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+
+# %% ../../../nbs/source/files/formats/arrays.ipynb #ad4b27d7
+@register_format("MATLAB", ".mat")
+class Mat(Variables):
+    "A `.mat` file of any version."
+
+    def _describe(self) -> list[Part]:
+        from scipy.io.matlab import matfile_version, whosmat
+
+        self.version = matfile_version(str(self.path))[0]
+        listed: list[Any] = _hdf5_variables(self.path) if self.version == 2 else whosmat(str(self.path))
+        shapes = {name: shape for name, shape, kind in listed if kind in _CLASSES and not name.startswith("__")}
+        shape = self._choose(shapes, [f"{name} ({kind})" for name, _, kind in listed])
+        self.dtype = next(_CLASSES[kind] for name, _, kind in listed if name == self.variable)
+        return [bare_part(tuple(map(int, shape)), stack_first=False)]
+
+    def _read(self, part: int) -> Pixels:
+        from scipy.io import loadmat
+
+        if self.version == 2:
+            with _open_hdf5(self.path) as file:
+                values = file[self.variable][()].T
+            values = values["real"] + 1j * values["imag"] if values.dtype.names else values
+        else:
+            values = loadmat(self.path, variable_names=[str(self.variable)])[str(self.variable)]
+        return np.asarray(values, None if values.dtype.kind == "c" else self.dtype)
+
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
+        from scipy.io import loadmat, savemat
+
+        values = np.asarray(arrays[0][()])
+        if self.version == 2:
+            shutil.copyfile(self.path, target)
+            with _open_hdf5(target, "r+") as file:
+                if floats:
+                    del file[self.variable]
+                    dataset = file.create_dataset(self.variable, values.T.shape, values.dtype)
+                    dataset.attrs["MATLAB_class"] = np.bytes_("single" if values.itemsize == 4 else "double")
+                file[self.variable][...] = values.T
+            return []
+        new: Any = CheckedFile(target)
+        with new, self.path.open("rb") as source:
+            if self.version == 1 and source.read(_MAT_HEADER)[-2:] == int.to_bytes(0x4D49, 2, sys.byteorder):
+                return _replace_variable(source, new, str(self.variable), values)
+            others = {name: value for name, value in loadmat(self.path).items() if not name.startswith("__")}
+            savemat(new, {**others, str(self.variable): values}, format="5" if self.version else "4")
+        return ["the other variables were saved anew, which may change their types"] * (len(others) > 1)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/dicom.ipynb #25bb619e
+# %% ../../../nbs/source/files/formats/dicom.ipynb #5673a7fe
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from dynsamp.core.arrays import Array, Pixels, masked
 from dynsamp.core.checks import optional
-from dynsamp.files.format import BadFile, ImageFile, NoImage, clipping_note, off_the_marker, to_stored
+from dynsamp.files.format import BadFile, ImageFile, NoImage, clipping_note, off_the_marker, register_format, to_stored
 from dynsamp.files.formats.dicom_derived import mark_derived, mark_lossy
 from dynsamp.files.formats.dicom_frames import (
     corners_of,
@@ -28,7 +28,41 @@ from dynsamp.files.formats.dicom_frames import (
 from dynsamp.files.lazy import Values
 from dynsamp.files.parts import Part
 
-# %% ../../../nbs/source/files/formats/dicom.ipynb #96605b6b
+# %% ../../../nbs/source/files/formats/dicom.ipynb #78c043a6
+def _load(path: Path, *, pixels: bool = True) -> Any:
+    pydicom = optional("pydicom", "medical", f"Reading {path}")
+    dataset = pydicom.dcmread(path, stop_before_pixels=not pixels, force=True)
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        implicit, uid = dataset.original_encoding[0], pydicom.uid
+        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
+    return dataset
+
+# %% ../../../nbs/source/files/formats/dicom.ipynb #f13be1ac
+def _count_frames(header: Any, path: Path) -> int:
+    if "Rows" not in header:
+        content = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
+        if not content or "Image" in content.name or content.name == content:
+            raise EOFError("the header describes no pixels")
+        raise NoImage(f"{path} holds no image: it is a DICOM object of the class {content.name}")
+    frames = int(header.get("NumberOfFrames") or 1)
+    if not 0 < frames <= path.stat().st_size:
+        raise ValueError(f"its header declares {frames} frames")
+    return frames
+
+# %% ../../../nbs/source/files/formats/dicom.ipynb #b9899d9a
+def _decode(dataset: Any, path: Path) -> Pixels:
+    syntax = dataset.file_meta.TransferSyntaxUID
+    try:
+        return np.asarray(dataset.pixel_array)
+    except NotImplementedError as error:
+        raise BadFile(f"{path} is stored as {syntax.name}, which has no decoder: export it uncompressed") from error
+    except RuntimeError:
+        if "JPEG" in syntax.name:
+            for module in ("pylibjpeg", "openjpeg" if "2000" in syntax.name else "libjpeg"):
+                optional(module, "dicom-codecs", f"Decoding {path} ({syntax.name})")
+        raise
+
+# %% ../../../nbs/source/files/formats/dicom.ipynb #a7422ef1
 def _rescale(dataset: Any, frames: int) -> tuple[Array, Array]:
     "Slope and intercept of each frame, shaped to broadcast over (frames, rows, columns)."
     slope, intercept = (
@@ -39,7 +73,7 @@ def _rescale(dataset: Any, frames: int) -> tuple[Array, Array]:
     )
     return slope.reshape(-1, 1, 1), intercept.reshape(-1, 1, 1)
 
-
+# %% ../../../nbs/source/files/formats/dicom.ipynb #9b8ac801
 def _padding(dataset: Any) -> tuple[float, float] | None:
     "The least and the greatest stored value that mean padding."
     for kind in ("", "Float", "DoubleFloat"):
@@ -52,16 +86,11 @@ def _padding(dataset: Any) -> tuple[float, float] | None:
             return min(numbers), max(numbers)
     return None
 
-
+# %% ../../../nbs/source/files/formats/dicom.ipynb #e9c46321
 def _limits(dataset: Any) -> tuple[int, int]:
     "The least and greatest value that the stored bits can hold."
     levels = 2**dataset.BitsStored
     return (-levels // 2, levels // 2 - 1) if dataset.PixelRepresentation else (0, levels - 1)
-
-
-def _grey_palette(dataset: Any) -> bool:
-    red, green, blue = (dataset.get(f"{colour}PaletteColorLookupTableData") for colour in ("Red", "Green", "Blue"))
-    return red is not None and red == green == blue
 
 
 def _mirrored(dataset: Any, stored: Pixels) -> Pixels:
@@ -70,7 +99,32 @@ def _mirrored(dataset: Any, stored: Pixels) -> Pixels:
         return stored
     return -stored if stored.dtype.kind == "f" else stored.dtype.type(sum(_limits(dataset))) - stored
 
-# %% ../../../nbs/source/files/formats/dicom.ipynb #6dda7a59
+# %% ../../../nbs/source/files/formats/dicom.ipynb #5a297b45
+def _grey_palette(dataset: Any) -> bool:
+    red, green, blue = (dataset.get(f"{colour}PaletteColorLookupTableData") for colour in ("Red", "Green", "Blue"))
+    return red is not None and red == green == blue
+
+
+def _drop_tables(dataset: Any, values: Pixels) -> None:
+    "Describe `values` as they are, for a file whose look-up table cannot be undone."
+    for element in list(dataset):
+        if "PaletteColorLookupTable" in element.keyword or element.keyword.startswith(("ModalityLUT", "PixelPadding")):
+            del dataset[element.tag]
+    dataset.BitsAllocated = dataset.BitsStored = 8 * values.itemsize
+    dataset.HighBit, dataset.PixelRepresentation = dataset.BitsStored - 1, 0
+
+# %% ../../../nbs/source/files/formats/dicom.ipynb #d5447f79
+def _encode(dataset: Any, values: Pixels, missing: Pixels) -> tuple[Pixels, int]:
+    "The stored form of values whose scale has been undone, and the number that had to be clipped."
+    kind = "f" if "PixelData" not in dataset else "i" if dataset.PixelRepresentation else "u"
+    limits = None if kind == "f" else _limits(dataset)
+    stored, clipped = to_stored(values, f"{kind}{max(dataset.BitsAllocated // 8, 1)}", limits)
+    stored = _mirrored(dataset, stored)
+    if padding := _padding(dataset):
+        stored = off_the_marker(stored, missing, *padding, most=limits[1] if limits else np.inf)
+    return stored, clipped
+
+# %% ../../../nbs/source/files/formats/dicom.ipynb #9cc646bf
 _STALE = ("SmallestImagePixelValue", "LargestImagePixelValue", "ExtendedOffsetTable", "ExtendedOffsetTableLengths")
 
 
@@ -97,44 +151,16 @@ def _set_pixels(dataset: Any, stored: Pixels) -> list[str]:
         dataset.pop(keyword, None)
     return notes
 
-
-def _drop_tables(dataset: Any, values: Pixels) -> None:
-    "Describe `values` as they are, for a file whose look-up table cannot be undone."
-    for element in list(dataset):
-        if "PaletteColorLookupTable" in element.keyword or element.keyword.startswith(("ModalityLUT", "PixelPadding")):
-            del dataset[element.tag]
-    dataset.BitsAllocated = dataset.BitsStored = 8 * values.itemsize
-    dataset.HighBit, dataset.PixelRepresentation = dataset.BitsStored - 1, 0
-
-# %% ../../../nbs/source/files/formats/dicom.ipynb #af24097e
+# %% ../../../nbs/source/files/formats/dicom.ipynb #d41af707
+@register_format("DICOM", ".dcm .dicom .ima", holds_floats=False)
 class Dicom(ImageFile):
     "A DICOM file."
 
-    kind = "DICOM"
-    holds_floats = False
-    derivation = "Denoised by dynsamp"  # what `write` says was done
-
-    def _load(self, *, pixels: bool = True) -> Any:
-        pydicom = optional("pydicom", "medical", f"Reading {self.path}")
-        dataset = pydicom.dcmread(self.path, stop_before_pixels=not pixels, force=True)
-        if "TransferSyntaxUID" not in dataset.file_meta:
-            implicit, uid = dataset.original_encoding[0], pydicom.uid
-            dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else uid.ExplicitVRLittleEndian
-        return dataset
-
     def _describe(self) -> list[Part]:
-        header = self._load(pixels=False)
-        if "Rows" not in header:
-            content = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
-            if not content or "Image" in content.name or content.name == content:
-                raise EOFError("the header describes no pixels")
-            raise NoImage(f"{self.path} holds no image: it is a DICOM object of the class {content.name}")
-        self.frames = frames = int(header.get("NumberOfFrames") or 1)
-        if not 0 < frames <= self.path.stat().st_size:
-            raise ValueError(f"its header declares {frames} frames")
-        self.heights = heights_of(header, frames)
-        stack = frames_of(header, frames, self.heights)
-        self.order = stack.order
+        header = _load(self.path, pixels=False)
+        self.frames = _count_frames(header, self.path)
+        self.heights = heights_of(header, self.frames)
+        self.order, shape, axes, no_volume = frames_of(header, self.frames, self.heights)
         self.steps, self.instance = stated_steps(header), int(header.get("InstanceNumber") or 0)
         self.series = str(header.get("SeriesInstanceUID") or self.path)
         self.directions = tuple(round(float(x), 2) for x in header.get("ImageOrientationPatient") or ())
@@ -143,21 +169,21 @@ class Dicom(ImageFile):
         self.palette = header.PhotometricInterpretation == "PALETTE COLOR"
         self.colour = header.SamplesPerPixel == 3 or (self.palette and not _grey_palette(header))
         part = Part(
-            shape=(*stack.shape, header.Rows, header.Columns, *[3] * self.colour),
-            axes=stack.axes + ("YXC" if self.colour else "YX"),
-            spacing=voxel_spacing(self.steps, self.heights) if "Z" in stack.axes else None,
+            shape=(*shape, header.Rows, header.Columns, *[3] * self.colour),
+            axes=axes + ("YXC" if self.colour else "YX"),
+            spacing=voxel_spacing(self.steps, self.heights) if "Z" in axes else None,
             unit="mm",
             step=float(abs(_rescale(header, 1)[0].item())) if "BitsStored" in header else 0.0,
             directions=directions_of(header),
-            no_volume=stack.no_volume,
+            no_volume=no_volume,
         )
         return [part]
 
     def _read(self, part: int) -> Pixels:
-        dataset = self._load()
+        dataset = _load(self.path)
         from pydicom.pixels.processing import apply_color_lut, apply_modality_lut
 
-        values = self._stored(dataset).reshape(self.frames, dataset.Rows, dataset.Columns, -1)
+        values = _decode(dataset, self.path).reshape(self.frames, dataset.Rows, dataset.Columns, -1)
         padding = _padding(dataset)
         missing = padding and ((values >= padding[0]) & (values <= padding[1]))[self.order, ..., 0]
         if self.palette:
@@ -170,27 +196,11 @@ class Dicom(ImageFile):
             values = values * slope + intercept if (slope != 1).any() or intercept.any() else values
         return masked(values[self.order], missing)
 
-    def _stored(self, dataset: Any) -> Pixels:
-        syntax = dataset.file_meta.TransferSyntaxUID
-        try:
-            stored: Pixels = dataset.pixel_array
-        except NotImplementedError as error:
-            raise BadFile(
-                f"{self.path} is stored as {syntax.name}, which has no decoder: export it uncompressed"
-            ) from error
-        except RuntimeError:
-            if "JPEG" in syntax.name:
-                for module in ("pylibjpeg", "openjpeg" if "2000" in syntax.name else "libjpeg"):
-                    optional(module, "dicom-codecs", f"Decoding {self.path} ({syntax.name})")
-            raise
-        return stored
-
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
-        dataset, notes = self._load(), []
+        dataset, notes = _load(self.path), []
         shape = (self.frames, dataset.Rows, dataset.Columns, *[3] * self.colour)
-        values, missing = np.empty(shape, arrays[0].dtype), np.empty(shape, bool)
-        values[self.order] = np.asarray(arrays[0][()]).reshape(shape)
-        missing[self.order] = np.ma.getmaskarray(arrays[0][()]).reshape(shape)
+        frames = arrays[0][()].reshape(shape)[np.argsort(np.arange(self.frames)[self.order])]  # in the file's order
+        values, missing = np.asarray(frames), np.ma.getmaskarray(frames)
         if self.palette or dataset.get("ModalityLUTSequence"):
             if values.itemsize > 1 and "Ultrasound" in getattr(dataset.get("SOPClassUID"), "name", ""):
                 values = np.rint(values / 257).astype(np.uint8)
@@ -206,12 +216,7 @@ class Dicom(ImageFile):
         else:
             slope, intercept = _rescale(dataset, self.frames)
             values = (values - intercept) / slope
-        kind = "f" if "PixelData" not in dataset else "i" if dataset.PixelRepresentation else "u"
-        limits = None if kind == "f" else _limits(dataset)
-        stored, clipped = to_stored(values, f"{kind}{max(dataset.BitsAllocated // 8, 1)}", limits)
-        stored = _mirrored(dataset, stored)
-        if padding := _padding(dataset):
-            stored = off_the_marker(stored, missing, *padding, most=limits[1] if limits else np.inf)
+        stored, clipped = _encode(dataset, values, missing)
         notes += _set_pixels(dataset, stored) + clipping_note(clipped)
         notes += mark_derived(dataset, self.derivation, stored.tobytes())
         dataset.preamble = bytes(128)  # an old one may be a TIFF header that points at the old pixels

@@ -10,7 +10,7 @@ import hashlib
 import time
 from typing import Any
 
-# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #9afadc15
+# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #6674c4f8
 LOSSY = {  # the transfer syntaxes that may lose detail, and their methods
     "1.2.840.10008.1.2.4.50": "ISO_10918_1",
     "1.2.840.10008.1.2.4.51": "ISO_10918_1",
@@ -32,7 +32,7 @@ def mark_lossy(dataset: Any, raw_bytes: int) -> None:
         if not dataset.get("LossyImageCompressionMethod") and dataset["LossyImageCompressionRatio"].VM == 1:
             dataset.LossyImageCompressionMethod = method
 
-# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #d5e952ad
+# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #b2ccd6e2
 def _items(**values: Any) -> list[Any]:
     "A sequence of one item."
     from pydicom import Dataset
@@ -45,7 +45,7 @@ def _items(**values: Any) -> list[Any]:
 def _code(value: str, meaning: str) -> list[Any]:
     return _items(CodeValue=value, CodingSchemeDesignator="DCM", CodeMeaning=meaning)
 
-
+# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #e0a2f88c
 def _name_source(dataset: Any, derivation: str) -> None:
     source = {"ReferencedSOPClassUID": dataset.SOPClassUID, "ReferencedSOPInstanceUID": dataset.SOPInstanceUID}
 
@@ -72,7 +72,7 @@ def _name_source(dataset: Any, derivation: str) -> None:
         StudyInstanceUID=dataset.get("StudyInstanceUID"), ReferencedSeriesSequence=series
     )
 
-# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #613fdf0e
+# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #3da3c667
 ENHANCED_MR = ("1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.3")
 ONLY_IF_ORIGINAL = """
     PulseSequenceName MRAcquisitionType EchoPulseSequence MultipleSpinEcho MultiPlanarExcitation PhaseContrast
@@ -82,7 +82,7 @@ ONLY_IF_ORIGINAL = """
     BulkMotionCompensationTechnique BulkMotionSignalSource
 """.split()  # noqa: SIM905
 
-
+# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #3caf92b8
 def _retire_acquisition(dataset: Any) -> list[str]:
     present = [keyword for keyword in ONLY_IF_ORIGINAL if keyword in dataset]
     if dataset.get("SOPClassUID") not in ENHANCED_MR or not present:
@@ -101,14 +101,14 @@ def _retire_acquisition(dataset: Any) -> list[str]:
         "the attributes of the pulse sequence were moved to OriginalAttributesSequence, as the image is now derived"
     ]
 
-# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #8a8b2de5
-def _retyped(holder: Any, keyword: str) -> None:
+# %% ../../../nbs/source/files/formats/dicom_derived.ipynb #5567f084
+def _set_derived(holder: Any, keyword: str) -> None:
     if keyword in holder and holder[keyword].VM > 1:
         holder[keyword].value = ["DERIVED", *holder[keyword].value[1:]]
 
 
 def mark_derived(dataset: Any, derivation: str, stored: bytes) -> list[str]:
-    "Make `dataset`, whose pixels are now `stored`, a new image in a new series. Says what else has changed."
+    "Make `dataset`, whose new pixels are `stored`, a new image in a new series. Says what else has changed."
     from pydicom.uid import generate_uid
 
     if dataset.get("SOPClassUID") and dataset.get("SOPInstanceUID"):
@@ -119,9 +119,9 @@ def mark_derived(dataset: Any, derivation: str, stored: bytes) -> list[str]:
     dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = generate_uid(entropy_srcs=image)
     dataset.SeriesDescription = f"{str(dataset.get('SeriesDescription') or '')[:55]} denoised".lstrip()
     dataset.pop("IconImageSequence", None)  # a small copy of the noisy image
-    _retyped(dataset, "ImageType")
+    _set_derived(dataset, "ImageType")
     for keyword in ("SharedFunctionalGroupsSequence", "PerFrameFunctionalGroupsSequence"):
         for groups in dataset.get(keyword, []):
             for item in (item for group in groups if group.VR == "SQ" for item in group.value):
-                _retyped(item, "FrameType")
+                _set_derived(item, "FrameType")
     return _retire_acquisition(dataset)

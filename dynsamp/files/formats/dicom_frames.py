@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #9a11abd8
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #b949748d
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,11 +14,9 @@ import numpy as np
 
 from dynsamp.core.arrays import Pixels
 from dynsamp.core.image import Spacing
+from dynsamp.files.parts import valid_spacing
 
-# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #397c6743
-SAME_PLACE = 1e-3  # millimetres
-
-
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #8aaa7cba
 def frame_value(dataset: Any, frame: int, group: str, keyword: str) -> Any:
     "The attribute `keyword` for this frame, or `None`."
     own = list(dataset.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1])
@@ -27,7 +25,7 @@ def frame_value(dataset: Any, frame: int, group: str, keyword: str) -> Any:
             return groups.get(group)[0].get(keyword)
     return dataset.get(keyword)
 
-
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #b8bc51df
 def _plane(dataset: Any, frame: int) -> Pixels | None:
     "The directions along a row and down a column."
     found = frame_value(dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
@@ -41,6 +39,9 @@ def directions_of(dataset: Any) -> tuple[tuple[float, ...], ...] | None:
         return None
     return tuple(map(tuple, (np.array([np.cross(*plane), plane[1], plane[0]]) * [-1, -1, 1]).tolist()))
 
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #49d12adf
+SAME_PLACE = 1e-3  # millimetres
+
 
 def corners_of(dataset: Any) -> frozenset[tuple[float, ...]]:
     "The four corners of a classic slice in the patient, to a tenth of a millimetre, if they are stated."
@@ -51,7 +52,7 @@ def corners_of(dataset: Any) -> frozenset[tuple[float, ...]]:
     corners = np.array(corner, float) + np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) @ sides
     return frozenset(map(tuple, (corners + SAME_PLACE).round(1).tolist()))
 
-
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #7145d48d
 def _height(dataset: Any, frame: int) -> float | None:
     corner, plane = frame_value(dataset, frame, "PlanePositionSequence", "ImagePositionPatient"), _plane(dataset, frame)
     return float(np.cross(*plane) @ np.array(corner, float)) if corner and plane is not None else None
@@ -63,7 +64,7 @@ def heights_of(dataset: Any, frames: int) -> list[float | None]:
         return [(_height(dataset, 0) or 0.0) + float(offset) for offset in offsets]
     return [_height(dataset, k) for k in range(len(dataset.get("PerFrameFunctionalGroupsSequence", [])) or 1)]
 
-
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #d85f6677
 def stated_steps(dataset: Any) -> tuple[float, ...]:
     "The stated distances between slices, rows and columns, with 0 for those that are not stated."
     between, thickness, plane = (
@@ -72,15 +73,14 @@ def stated_steps(dataset: Any) -> tuple[float, ...]:
     )
     return tuple(abs(float(step)) for step in (between or thickness or 0, *(plane or (0, 0))))
 
-
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #45d8eb87
 def voxel_spacing(steps: Sequence[float], heights: Sequence[float | None]) -> Spacing | None:
     "The size of a voxel. Measured distances between slices take precedence over the stated one."
     gaps = np.diff(sorted(height for height in heights if height is not None))
     gaps = gaps[gaps > SAME_PLACE]
-    voxel = (float(np.median(gaps)) if gaps.size else steps[0], *steps[1:])
-    return voxel if len(voxel) == 3 and all(0 < step < np.inf for step in voxel) else None
+    return valid_spacing((float(np.median(gaps)) if gaps.size else steps[0], *steps[1:]))
 
-# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #82a9b74b
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #819f9440
 class Frames(NamedTuple):
     "The order in which to read the frames, and the axes that they then make."
 
@@ -96,7 +96,7 @@ def _repetition(dataset: Any, frame: int) -> list[int]:
     found = [frame_value(dataset, frame, "FrameContentSequence", keyword) or 0 for keyword in keywords]
     return [int(number) for value in found for number in np.ravel(value)]
 
-
+# %% ../../../nbs/source/files/formats/dicom_frames.ipynb #98dd8a06
 def frames_of(dataset: Any, frames: int, heights: Sequence[float | None]) -> Frames:
     "How the frames of a file are arranged."
     if frames == 1:

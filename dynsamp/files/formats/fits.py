@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/fits.ipynb #759d82ef
+# %% ../../../nbs/source/files/formats/fits.ipynb #8d16cc93
 import math
 import shutil
 from collections.abc import Sequence
@@ -17,18 +17,17 @@ import numpy as np
 
 from dynsamp.core.arrays import Pixels, masked
 from dynsamp.core.checks import optional
-from dynsamp.files.format import Storing, clipping_note, off_the_marker
+from dynsamp.files.format import Storing, can_hold, clipping_note, register_format
 from dynsamp.files.formats.arrays import Variables
 from dynsamp.files.lazy import SLAB, Values, created, is_gzip, opened, read_raw, write_raw
 from dynsamp.files.parts import Index, Part, bare_part
 
-# %% ../../../nbs/source/files/formats/fits.ipynb #8310f0d3
+# %% ../../../nbs/source/files/formats/fits.ipynb #b16cd75c
 TYPES = {8: ">u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}  # by BITPIX
-BLOCK = 2880  # bytes, to a multiple of which the pixels are padded
 
 
-class Layout(NamedTuple):
-    "How one image is stored."
+class Storage(NamedTuple):
+    "Where and how one image is stored."
 
     number: int  # of its extension
     offset: int | None  # of its pixels, unless they are compressed in tiles
@@ -46,27 +45,48 @@ class Layout(NamedTuple):
             values = self.slope * stored.astype(float) + self.intercept
         return masked(values, self.blank is not None and stored == self.blank)
 
-    def stored(self, storing: Storing, values: Pixels) -> Pixels:
-        "The reverse."
-        stored = storing(values)
-        if self.blank is None:
-            return stored
-        return off_the_marker(stored, np.ma.getmask(values), self.blank, self.blank).astype(self.dtype)
-
-
-def _layout(number: int, header: Any, offset: int | None) -> Layout:
+# %% ../../../nbs/source/files/formats/fits.ipynb #c3ec5185
+def _storage_of(unit: Any, number: int) -> Storage:
+    header = unit.header
+    offset = None if type(unit).__name__ == "CompImageHDU" else unit.fileinfo()["datLoc"]
     blank = header.get("BLANK") if header["BITPIX"] > 0 else None
-    return Layout(number, offset, TYPES[header["BITPIX"]], header.get("BSCALE", 1), header.get("BZERO", 0), blank)
+    return Storage(number, offset, TYPES[header["BITPIX"]], header.get("BSCALE", 1), header.get("BZERO", 0), blank)
+
+# %% ../../../nbs/source/files/formats/fits.ipynb #d84320e0
+BLOCK = 2880  # bytes, to a multiple of which the pixels are padded
 
 
 def _with_nan(dtype: str, values: Pixels) -> Pixels:
     return np.where(np.ma.getmask(values), np.nan, values).astype(dtype)
 
-# %% ../../../nbs/source/files/formats/fits.ipynb #cc5c76ba
+# %% ../../../nbs/source/files/formats/fits.ipynb #adeccd20
+def _write_image(file: Any, header: Any, storage: Storage, values: Values, floats: bool) -> list[str]:
+    "Write one header and its pixels, uncompressed. Says what was not kept."
+    notes = ["the pixels were written without their compression in tiles"] if storage.offset is None else []
+    stale = [key for key in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX") if key in header]
+    if stale:
+        notes.append(f"these cards no longer held, and were left out: {', '.join(stale)}")
+    for key in stale + (["BSCALE", "BZERO", "BLANK"] if floats else []):
+        header.remove(key, ignore_missing=True, remove_all=True)
+    if floats:
+        header["BITPIX"] = -8 * values.dtype.itemsize
+    if storage.offset is None and "SIMPLE" in header:  # it was a primary image before it was compressed
+        header.insert(0, ("XTENSION", "IMAGE"))
+        header.set("PCOUNT", 0, after=f"NAXIS{len(values.shape)}")
+        header.set("GCOUNT", 1, after="PCOUNT")
+        for key in ("SIMPLE", "EXTEND"):
+            header.remove(key, ignore_missing=True)
+    header.add_history("Denoised by dynsamp")
+    storing = Storing(storage.dtype, storage.slope, storage.intercept, storage.blank)
+    file.write(header.tostring().encode("ascii"))
+    write_raw(file, values, partial(_with_nan, TYPES[header["BITPIX"]]) if floats else storing)
+    file.write(bytes(-file.tell() % BLOCK))
+    return notes + clipping_note(storing.clipped)
+
+# %% ../../../nbs/source/files/formats/fits.ipynb #7a0b7a19
+@register_format("FITS", ".fits .fit .fts .fits.gz .fit.gz .fits.fz")
 class Fits(Variables):
     "A FITS file: plain, gzipped, or compressed in tiles."
-
-    kind = "FITS"
 
     def _open(self, **options: Any) -> Any:
         library = optional("astropy.io.fits", "fits", f"Reading {self.path}")
@@ -75,73 +95,41 @@ class Fits(Variables):
     def _describe(self) -> list[Part]:
         with self._open() as units:
             names = [unit.name for unit in units]
-            images = {k: unit for k, unit in enumerate(units) if unit.is_image and len(unit.shape) > 1}
+            shapes = {k: unit.shape for k, unit in enumerate(units) if unit.is_image and len(unit.shape) > 1}
             wanted = (self.variable or "SCI").upper()
-            chosen = [k for k in images if wanted in (names[k], str(k))]
+            chosen = [k for k in shapes if wanted in (names[k], str(k))]
             if not chosen:
-                called = {names[k] if names[k] and names.count(names[k]) == 1 else str(k): k for k in images}
-                self._choose({name: images[k].shape for name, k in called.items()}, [name or "?" for name in names])
+                called = {names[k] if names[k] and names.count(names[k]) == 1 else str(k): k for k in shapes}
+                self._choose({name: shapes[k] for name, k in called.items()}, [name or "?" for name in names])
                 chosen = [called[str(self.variable)]]
-            self.layouts, parts = [], []
-            for k in chosen:
-                in_tiles = type(units[k]).__name__ == "CompImageHDU"
-                self.layouts.append(
-                    layout := _layout(k, units[k].header, None if in_tiles else units[k].fileinfo()["datLoc"])
-                )
-                shape, step = units[k].shape, abs(layout.slope) if layout.dtype[1] != "f" else 0.0
-                parts.append(Part(shape, bare_part(shape, stack_first=True).axes, step=step))
+            self.storages = [_storage_of(units[k], k) for k in chosen]
         self.piecewise = all(
-            layout.offset is not None and self._holds(layout.offset + math.prod(part.shape) * int(layout.dtype[2]))
-            for layout, part in zip(self.layouts, parts, strict=True)
+            one.offset is not None
+            and can_hold(self.path, one.offset + math.prod(shapes[one.number]) * int(one.dtype[2]))
+            for one in self.storages
         )
-        return parts
+        steps = {one.number: abs(one.slope) if one.dtype[1] != "f" else 0.0 for one in self.storages}
+        return [Part(shapes[k], bare_part(shapes[k], stack_first=True).axes, step=steps[k]) for k in chosen]
 
-    def _read(self, part: int) -> Pixels:
-        layout = self.layouts[part]
-        if layout.offset is not None:
-            return layout.real(read_raw(self.path, layout.offset, layout.dtype, self.parts[part].shape))
+    def _read(self, part: int, index: Index = ()) -> Pixels:
+        storage = self.storages[part]
+        if storage.offset is not None:
+            return storage.real(read_raw(self.path, storage.offset, storage.dtype, self.parts[part].shape, index))
         with self._open() as units:
-            return layout.real(np.array(units[layout.number].data))
+            return storage.real(np.array(units[storage.number].data))
 
     def _read_item(self, part: int, index: Index) -> Pixels | None:
-        layout = self.layouts[part]
-        if layout.offset is None or is_gzip(self.path):
-            return None
-        return layout.real(read_raw(self.path, layout.offset, layout.dtype, self.parts[part].shape, index))
+        return None if self.storages[part].offset is None or is_gzip(self.path) else self._read(part, index)
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         notes = []
         with self._open(disable_image_compression=True) as units:
-            places = [units[layout.number].fileinfo() for layout in self.layouts]
+            places = [units[storage.number].fileinfo() for storage in self.storages]
         with self._open() as units, opened(self.path) as old, created(target) as file:
-            for layout, place, values in zip(self.layouts, places, arrays, strict=True):
+            for storage, place, values in zip(self.storages, places, arrays, strict=True):
                 for start in range(old.tell(), place["hdrLoc"], SLAB):
                     file.write(old.read(min(SLAB, place["hdrLoc"] - start)))
-                notes += _write_image(file, units[layout.number].header.copy(), layout, values, floats)
+                notes += _write_image(file, units[storage.number].header.copy(), storage, values, floats)
                 old.seek(place["datLoc"] + place["datSpan"])
             shutil.copyfileobj(old, file)
         return notes
-
-
-def _write_image(file: Any, header: Any, layout: Layout, values: Values, floats: bool) -> list[str]:
-    "Write one header and its pixels, uncompressed. Says what was not kept."
-    notes = ["the pixels were written without their compression in tiles"] if layout.offset is None else []
-    stale = [key for key in ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX") if key in header]
-    if stale:
-        notes.append(f"these cards no longer held, and were left out: {', '.join(stale)}")
-    for key in stale + (["BSCALE", "BZERO", "BLANK"] if floats else []):
-        header.remove(key, ignore_missing=True, remove_all=True)
-    if floats:
-        header["BITPIX"] = -8 * values.dtype.itemsize
-    if layout.offset is None and "SIMPLE" in header:  # it was a primary image before it was compressed
-        header.insert(0, ("XTENSION", "IMAGE"))
-        header.set("PCOUNT", 0, after=f"NAXIS{len(values.shape)}")
-        header.set("GCOUNT", 1, after="PCOUNT")
-        for key in ("SIMPLE", "EXTEND"):
-            header.remove(key, ignore_missing=True)
-    header.add_history("Denoised by dynsamp")
-    storing, dtype = Storing(layout.dtype, layout.slope, layout.intercept), TYPES[header["BITPIX"]]
-    file.write(header.tostring().encode("ascii"))
-    write_raw(file, values, partial(_with_nan, dtype) if floats else partial(layout.stored, storing))
-    file.write(bytes(-file.tell() % BLOCK))
-    return notes + clipping_note(storing.clipped)

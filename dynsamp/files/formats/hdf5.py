@@ -5,42 +5,42 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/hdf5.ipynb #f1bd64d9
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #d058d844
 import importlib
 import io
 import json
 import shutil
 from base64 import b64decode
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Box, Pixels, masked
+from dynsamp.core.arrays import Pixels, masked
 from dynsamp.core.checks import optional
 from dynsamp.files.axes import stated_axes
-from dynsamp.files.format import BadFile, off_the_marker
+from dynsamp.files.format import BadFile, Storing, register_format
 from dynsamp.files.formats.arrays import Variables
-from dynsamp.files.lazy import Lazy, Values, whole_chunks
-from dynsamp.files.parts import Index, Part, bare_part
+from dynsamp.files.lazy import Values, whole_chunks
+from dynsamp.files.parts import Index, Part, bare_part, valid_spacing
 
-# %% ../../../nbs/source/files/formats/hdf5.ipynb #23732ec3
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #09523f18
 def attributed_part(shape: tuple[int, ...], labels: Any, attributes: Mapping[str, Any]) -> Part:
     "An array with these labels on its axes, and these attributes."
     axes = stated_axes(labels, shape) or stated_axes(attributes.get("axes"), shape)
     with suppress(KeyError, TypeError, ValueError):
         axes = axes or stated_axes([tag["key"] for tag in json.loads(attributes["axistags"])["axes"]], shape)
-    steps: dict[str, float] = {}
+    part = Part(shape, axes) if axes else bare_part(shape, stack_first=True)
     with suppress(KeyError, TypeError, ValueError):
         steps = dict(zip("ZYX", map(float, attributes["element_size_um"]), strict=True))
-    part = Part(shape, axes) if axes else bare_part(shape, stack_first=True)
-    if "Z" in part.axes and steps and all(0 < step < np.inf for step in steps.values()):
-        return Part(shape, part.axes, False, tuple(map(steps.__getitem__, part.spatial)), part.declared, unit="µm")
+        if spacing := valid_spacing(steps[letter] for letter in part.spatial):
+            return replace(part, spacing=spacing, unit="µm")
     return part
 
-
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #c30f3a7b
 def _marker(array: Any) -> Any:
     "The value that marks missing data, if any. xarray keeps it in base 64 or as the fill value in Zarr."
     marker = array.attrs.get("_FillValue")
@@ -57,17 +57,15 @@ def read_box(array: Any, index: Index) -> Pixels:
     values, marker = array[index], _marker(array)
     return masked(values, marker is not None and values == marker)
 
-
-def fill(array: Any, values: Values, chunks: Sequence[int] | None) -> None:
-    "Write `values` into such an array, so that each chunk is written once."
-    marker = _marker(array)
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #bd4feaca
+def fill(array: Any, values: Values, chunks: Sequence[int] | None, check: Callable[[], None] = lambda: None) -> None:
+    "Write `values` into such an array, so that each chunk is written once. `check` is called before each box."
+    storing = Storing(values.dtype, marker=_marker(array))
     for box in whole_chunks(values.shape, chunks):
-        block = values[box]
-        if marker is not None:
-            block = off_the_marker(np.asarray(block), np.ma.getmask(block), marker, marker)
-        array[box] = np.asarray(block)
+        check()
+        array[box] = storing(values[box])
 
-# %% ../../../nbs/source/files/formats/hdf5.ipynb #b4f043c3
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #66a55dba
 class _Copy(io.FileIO):
     "A file that keeps its first failure for `check`."
 
@@ -94,16 +92,7 @@ class _Copy(io.FileIO):
         if self.failure:
             raise self.failure
 
-    def checked(self, values: Values) -> Lazy:
-        "`values`, which cannot be fetched once a write has failed."
-
-        def fetch(box: Box) -> Pixels:
-            self.check()
-            return values[box]
-
-        return Lazy(values.shape, values.dtype, fetch)
-
-# %% ../../../nbs/source/files/formats/hdf5.ipynb #05654152
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #c88eaa8d
 def _links(file: Any, kind: str) -> list[str]:
     "The paths of all the links of this kind in a file."
     names = [""]
@@ -116,68 +105,7 @@ def _links(file: Any, kind: str) -> list[str]:
         if type(group.get(key, getlink=True)).__name__ == kind
     ]
 
-
-class Hdf5(Variables):
-    "An HDF5 file. `variable` is the path of a dataset."
-
-    kind = "HDF5"
-    piecewise = True
-
-    def _open(self, file: Any = None, mode: str = "r") -> Any:
-        h5py = optional("h5py", "hdf5", f"Reading {self.path}")
-        return h5py.File(file or self.path, mode)
-
-    def _describe(self) -> list[Part]:
-        with self._open() as file:
-            names: list[str] = []
-            file.visit(names.append)  # which follows no link to another file
-            if self.variable is not None:
-                self.variable = self.variable.strip("/")
-                names += [self.variable] if self.variable not in names and self.variable in file else []
-            datasets = {name: file[name] for name in names if getattr(file[name], "shape", None) is not None}
-            shapes = {name: dataset.shape for name, dataset in datasets.items() if dataset.dtype.kind in "biufc"}
-            shape = self._choose(shapes, [*datasets, *_links(file, "ExternalLink")][:20])
-            dataset = file[self.variable]
-            self.chunks = dataset.chunks
-            return [attributed_part(shape, [axis.label for axis in dataset.dims], dataset.attrs)]
-
-    def _check_filters(self, dataset: Any) -> None:
-        import h5py
-
-        settings = dataset.id.get_create_plist()
-        for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
-            if not h5py.h5z.filter_avail(code):
-                with suppress(ImportError):
-                    importlib.import_module("hdf5plugin")
-            if not h5py.h5z.filter_avail(code):
-                raise BadFile(f"{self.path} needs the filter {name.decode()[:20] or code}: pip install hdf5plugin")
-
-    def _read(self, part: int) -> Pixels:
-        return self._read_item(part, ())
-
-    def _read_item(self, part: int, index: Index) -> Pixels:
-        with self._open() as file:
-            self._check_filters(dataset := file[self.variable])
-            return read_box(dataset, index)
-
-    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
-        shutil.copyfile(self.path, target)
-        # Through a Python file, no link to another file can be followed.
-        with self._open() as source, _Copy(target, "r+") as copy, self._open(copy, "r+") as file:
-            old, notes = source[self.variable], []
-            group, _, name = str(self.variable).rpartition("/")
-            if source[group or "/"].file != source:
-                raise BadFile(f"{self.path} only links to {group}: denoise {old.file.filename}, which holds it")
-            elsewhere = old.is_virtual or old.external or old.file != source
-            if elsewhere:
-                notes.append(f"{self.variable} lay in other files, and now lies in this one")
-            if elsewhere or old.dtype.newbyteorder("=") != arrays[0].dtype:
-                _replace(file[group or "/"], name, old, arrays[0].dtype)
-            fill(file[self.variable], copy.checked(arrays[0]), old.chunks)
-        copy.check()
-        return notes
-
-
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #ae30855f
 def _replace(group: Any, name: str, old: Any, dtype: np.dtype[Any]) -> None:
     "Put an empty dataset like `old`, which is open in the original file, in the place of its copy under all its names."
     is_own = type(group.get(name, getlink=True)).__name__ != "ExternalLink" and group.get(name) is not None
@@ -197,3 +125,63 @@ def _replace(group: Any, name: str, old: Any, dtype: np.dtype[Any]) -> None:
         group.file[other] = new
     for axis, scale in scales:
         new.dims[axis].attach_scale(scale)
+
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #ed98cb11
+def _check_filters(dataset: Any, path: Path) -> None:
+    import h5py
+
+    settings = dataset.id.get_create_plist()
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                importlib.import_module("hdf5plugin")
+        if not h5py.h5z.filter_avail(code):
+            raise BadFile(f"{path} needs the filter {name.decode()[:20] or code}: pip install hdf5plugin")
+
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #62c58859
+@register_format("HDF5", ".h5 .hdf5 .hdf .he5 .nxs")
+class Hdf5(Variables):
+    "An HDF5 file. `variable` is the path of a dataset."
+
+    piecewise = True
+
+    def _open(self, file: Any = None, mode: str = "r") -> Any:
+        return optional("h5py", "hdf5", f"Reading {self.path}").File(file or self.path, mode)
+
+    def _describe(self) -> list[Part]:
+        with self._open() as file:
+            names: list[str] = []
+            file.visit(names.append)  # which follows no link to another file
+            if self.variable is not None:
+                self.variable = self.variable.strip("/")
+                names += [self.variable] if self.variable not in names and self.variable in file else []
+            datasets = {name: file[name] for name in names if getattr(file[name], "shape", None) is not None}
+            shapes = {name: dataset.shape for name, dataset in datasets.items() if dataset.dtype.kind in "biufc"}
+            shape = self._choose(shapes, [*datasets, *_links(file, "ExternalLink")][:20])
+            dataset = file[self.variable]
+            self.chunks = dataset.chunks
+            return [attributed_part(shape, [axis.label for axis in dataset.dims], dataset.attrs)]
+
+    def _read(self, part: int, index: Index = ()) -> Pixels:
+        with self._open() as file:
+            _check_filters(dataset := file[self.variable], self.path)
+            return read_box(dataset, index)
+
+    _read_item = _read
+
+    def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
+        shutil.copyfile(self.path, target)
+        # Through a Python file, no link to another file can be followed.
+        with self._open() as source, _Copy(target, "r+") as copy, self._open(copy, "r+") as file:
+            old, notes = source[self.variable], []
+            group, _, name = str(self.variable).rpartition("/")
+            if source[group or "/"].file != source:
+                raise BadFile(f"{self.path} only links to {group}: denoise {old.file.filename}, which holds it")
+            elsewhere = old.is_virtual or old.external or old.file != source
+            if elsewhere:
+                notes.append(f"{self.variable} lay in other files, and now lies in this one")
+            if elsewhere or old.dtype.newbyteorder("=") != arrays[0].dtype:
+                _replace(file[group or "/"], name, old, arrays[0].dtype)
+            fill(file[self.variable], arrays[0], old.chunks, copy.check)
+        copy.check()
+        return notes

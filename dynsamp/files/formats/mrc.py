@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/mrc.ipynb #132b377f
+# %% ../../../nbs/source/files/formats/mrc.ipynb #51170771
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,18 +15,12 @@ import numpy as np
 
 from dynsamp.core.arrays import Pixels
 from dynsamp.core.checks import optional
-from dynsamp.files.format import ImageFile, Storing, clipping_note
+from dynsamp.files.format import ImageFile, Storing, can_hold, clipping_note, register_format
 from dynsamp.files.lazy import Values, created, is_gzip, read_raw, slabs, write_raw
 from dynsamp.files.parts import Index, Part
 
-# %% ../../../nbs/source/files/formats/mrc.ipynb #9bbc4c86
-IMOD_STAMP, FLOAT_MODE = 1146047817, 2
+# %% ../../../nbs/source/files/formats/mrc.ipynb #41d54452
 MICRONS_PER_ANGSTROM = 1e-4
-
-
-def _has_unsigned_bytes(header: Any) -> bool:
-    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, count=2, offset=152)
-    return bool(header.mode == 0 and stamp == IMOD_STAMP and not flags & 1)
 
 
 def _spacing(header: Any) -> tuple[float, ...] | None:
@@ -37,7 +31,15 @@ def _spacing(header: Any) -> tuple[float, ...] | None:
         return None
     return tuple(MICRONS_PER_ANGSTROM * cell[k] / counts[k] for k in (axes if sorted(axes) == [0, 1, 2] else (2, 1, 0)))
 
+# %% ../../../nbs/source/files/formats/mrc.ipynb #7353e060
+IMOD_STAMP, FLOAT_MODE = 1146047817, 2
 
+
+def _has_unsigned_bytes(header: Any) -> bool:
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, count=2, offset=152)
+    return bool(header.mode == 0 and stamp == IMOD_STAMP and not flags & 1)
+
+# %% ../../../nbs/source/files/formats/mrc.ipynb #33e39d66
 def _set_statistics(header: Any, values: Values) -> None:
     blocks = (np.ma.compressed(values[slab]).astype(float) for slab in slabs(values.shape))
     rows = [(block.size, block.min(), block.max(), block.mean(), block.var()) for block in blocks if block.size]
@@ -46,11 +48,12 @@ def _set_statistics(header: Any, values: Values) -> None:
     header.dmin, header.dmax, header.dmean = least.min(), most.max(), mean
     header.rms = np.sqrt(np.average(variances + (means - mean) ** 2, weights=sizes))
 
-
+# %% ../../../nbs/source/files/formats/mrc.ipynb #fb98b6f2
+@register_format("MRC", ".mrc .mrcs .mrc.gz .map .map.gz .ccp4 .rec .st .ali")
 class Mrc(ImageFile):
     "An MRC or CCP4 file, gzipped or not."
 
-    kind = "MRC"
+    piecewise = True
 
     def _headers(self) -> tuple[Any, bytes]:
         "The header and the extended one. Old programs leave out stamps that the standard asks for."
@@ -65,18 +68,17 @@ class Mrc(ImageFile):
         shape, unsigned = tuple(map(int, data_shape_from_header(header))), _has_unsigned_bytes(header)
         self.dtype = np.dtype(np.uint8) if unsigned else data_dtype_from_header(header)
         self.offset = header.nbytes + len(extended)
-        self.piecewise = min(shape) >= 0 and self._holds(self.offset + math.prod(shape) * self.dtype.itemsize)
-        if not self.piecewise:
+        if min(shape) < 0 or not can_hold(self.path, self.offset + math.prod(shape) * self.dtype.itemsize):
             raise EOFError("pixels are missing")
         spacing = _spacing(header) if len(shape) > 2 else None
         remark = "with unsigned bytes, as IMOD marks them" if unsigned else ""
         return [Part(shape, "TZYX"[-len(shape) :], spacing=spacing, unit="µm", remark=remark)]
 
-    def _read(self, part: int) -> Pixels:
-        return read_raw(self.path, self.offset, self.dtype, self.parts[0].shape)
+    def _read(self, part: int, index: Index = ()) -> Pixels:
+        return read_raw(self.path, self.offset, self.dtype, self.parts[0].shape, index)
 
     def _read_item(self, part: int, index: Index) -> Pixels | None:
-        return None if is_gzip(self.path) else read_raw(self.path, self.offset, self.dtype, self.parts[0].shape, index)
+        return None if is_gzip(self.path) else self._read(part, index)
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         (header, extended), storing = self._headers(), Storing(self.dtype)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/nifti.ipynb #b5b7b9f9
+# %% ../../../nbs/source/files/formats/nifti.ipynb #1235e70a
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,14 +15,11 @@ import numpy as np
 
 from dynsamp.core.arrays import Pixels
 from dynsamp.core.checks import optional
-from dynsamp.files.format import ImageFile, NoImage, Storing, clipping_note
+from dynsamp.files.format import ImageFile, NoImage, Storing, can_hold, clipping_note, register_format
 from dynsamp.files.lazy import Values, created, is_gzip, write_raw
-from dynsamp.files.parts import Index, Part
+from dynsamp.files.parts import Index, Part, valid_spacing
 
-# %% ../../../nbs/source/files/formats/nifti.ipynb #0dbfb6d8
-MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}  # by NIfTI's codes for metres, millimetres and micrometres
-
-
+# %% ../../../nbs/source/files/formats/nifti.ipynb #8ba60def
 def _directions(image: Any) -> tuple[tuple[float, ...], ...] | None:
     "The way that Z, Y and X run in the patient, if the header says."
     axes = image.affine[:3, [2, 0, 1]].T
@@ -31,11 +28,14 @@ def _directions(image: Any) -> tuple[tuple[float, ...], ...] | None:
         return None
     return tuple(map(tuple, (axes / lengths).tolist()))
 
+# %% ../../../nbs/source/files/formats/nifti.ipynb #ac44c671
+MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}  # by NIfTI's codes for metres, millimetres and micrometres
 
+
+@register_format("NIfTI", ".nii .nii.gz")
 class Nifti(ImageFile):
     "A NIfTI-1 or NIfTI-2 file, compressed or not."
 
-    kind = "NIfTI"
     fortran = True
 
     def _load(self) -> Any:
@@ -48,12 +48,11 @@ class Nifti(ImageFile):
         self.colours = image.get_data_dtype().names or ()
         shape, axes = tuple(map(int, image.shape)), "YXZTTTT"[: image.ndim]
         unit = MILLIMETRES.get(int(image.header["xyzt_units"]) % 8)
-        steps = tuple(abs(float(step)) * (unit or 1) for step in image.header.get_zooms()[:3])
-        spacing = steps if len(steps) == 3 and all(0 < step < np.inf for step in steps) else None
+        spacing = valid_spacing(abs(float(step)) * (unit or 1) for step in image.header.get_zooms()[:3])
         if self.colours:
             shape, axes = (*shape, len(self.colours)), axes + "C"
         self.holds_floats = not self.colours
-        self.piecewise = not self.colours and self._holds(math.prod(shape) * image.get_data_dtype().itemsize)
+        self.piecewise = not self.colours and can_hold(self.path, math.prod(shape) * image.get_data_dtype().itemsize)
         step = abs(float(image.dataobj.slope)) if image.get_data_dtype().kind in "iu" else 0.0
         alpha, directions = len(self.colours) == 4, _directions(image)
         return [Part(shape, axes, alpha, spacing, unit="mm" if unit else "", step=step, directions=directions)]
@@ -63,9 +62,7 @@ class Nifti(ImageFile):
         return np.stack([pixels[colour] for colour in self.colours], axis=-1) if self.colours else pixels
 
     def _read_item(self, part: int, index: Index) -> Pixels | None:
-        if self.colours or is_gzip(self.path):
-            return None
-        return np.asarray(self._load().dataobj[index])
+        return None if self.colours or is_gzip(self.path) else np.asarray(self._load().dataobj[index])
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         old, values = self._load(), arrays[0]

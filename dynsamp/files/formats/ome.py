@@ -18,7 +18,7 @@ import numpy as np
 from dynsamp.core.arrays import Pixels
 from dynsamp.files.format import MAX_VALUES, BadFile
 
-# %% ../../../nbs/source/files/formats/ome.ipynb #cd41cc12
+# %% ../../../nbs/source/files/formats/ome.ipynb #ce18a0ce
 PREFIXES = {
     "p": 1e-6,
     "n": 1e-3,
@@ -36,7 +36,7 @@ MICRONS = {f"{prefix}m": size for prefix, size in PREFIXES.items()} | {"in": 254
 MICRONS |= dict.fromkeys(["å", "a", "\\u00c5", "\\u212b", "angstrom", "ångström"], 1e-4)
 MICRONS |= {"micron": 1.0, "micrometer": 1.0, "nanometer": 1e-3, "millimeter": 1e3, "centimeter": 1e4, "meter": 1e6}
 
-
+# %% ../../../nbs/source/files/formats/ome.ipynb #cb8d4d92
 class Voxel(NamedTuple):
     "The step along each of Z, Y and X, and their unit."
 
@@ -56,7 +56,7 @@ def voxel_of(sizes: Mapping[str, tuple[Any, Any]]) -> Voxel:
     usable = (known or len(set(units.values())) == 1) and all(0 < step < math.inf for step in steps.values())
     return Voxel(steps, "µm" if known else "") if usable else Voxel({})
 
-# %% ../../../nbs/source/files/formats/ome.ipynb #d82460b8
+# %% ../../../nbs/source/files/formats/ome.ipynb #c7795127
 def imagej_voxel(metadata: Mapping[str, Any], resolution: tuple[float, float]) -> Voxel:
     "The voxel of an ImageJ file, whose `resolution` is in pixels per unit across and down."
     if not {"spacing", "unit"} & metadata.keys() or not all(resolution):
@@ -70,7 +70,7 @@ def imagej_voxel(metadata: Mapping[str, Any], resolution: tuple[float, float]) -
         }
     )
 
-
+# %% ../../../nbs/source/files/formats/ome.ipynb #fde7227a
 def imagej_line(metadata: Mapping[str, Any]) -> tuple[float, float] | None:
     "The intercept and the slope of the calibration, if it is a straight line."
     if metadata.get("cf") != 0:
@@ -83,7 +83,14 @@ def uncalibrated(description: str) -> str:
     "An ImageJ description without its calibration, and the display range that goes with it."
     return re.sub(r"^(cf|c\d|min|max)=.*\n?", "", description, flags=re.MULTILINE)
 
-# %% ../../../nbs/source/files/formats/ome.ipynb #fd007fd7
+# %% ../../../nbs/source/files/formats/ome.ipynb #46905d8d
+def _own_name(root: ElementTree.Element, name: str) -> str | None:
+    "What the description calls this file, which may have been renamed since."
+    files = {uuid.get("FileName"): (uuid.text or "").strip() for uuid in root.iterfind(".//{*}TiffData/{*}UUID")}
+    by_uuid = [called for called, uuid in files.items() if uuid == root.get("UUID")]
+    return name if name in files else next(iter(by_uuid or (files if len(files) == 1 else [])), name)
+
+# %% ../../../nbs/source/files/formats/ome.ipynb #4dc7fc6e
 class OmeImage(NamedTuple):
     "The planes of one image that lie in this file."
 
@@ -91,14 +98,7 @@ class OmeImage(NamedTuple):
     pages: Pixels  # the page number of each plane, along those axes
     voxel: Voxel
 
-
-def _own_name(root: ElementTree.Element, name: str) -> str | None:
-    "What the description calls this file, which may have been renamed since."
-    files = {uuid.get("FileName"): (uuid.text or "").strip() for uuid in root.iterfind(".//{*}TiffData/{*}UUID")}
-    by_uuid = [called for called, uuid in files.items() if uuid == root.get("UUID")]
-    return name if name in files else next(iter(by_uuid or (files if len(files) == 1 else [])), name)
-
-
+# %% ../../../nbs/source/files/formats/ome.ipynb #c5daa30d
 def _image(pixels: ElementTree.Element, own: str | None, uuid: str | None, pages: int, path: Path) -> OmeImage | None:
     axes = pixels.attrib["DimensionOrder"][:1:-1]
     sizes = {axis: int(pixels.attrib[f"Size{axis}"]) for axis in "ZCTYX"}
@@ -128,7 +128,7 @@ def _image(pixels: ElementTree.Element, own: str | None, uuid: str | None, pages
     kept = "".join(axis for axis, length in zip(axes, held, strict=True) if length > 1)
     return OmeImage(kept, numbers.squeeze(), voxel_of(lengths))
 
-
+# %% ../../../nbs/source/files/formats/ome.ipynb #e899418f
 def ome_images(xml: str, path: Path, pages: int) -> list[OmeImage]:
     "The images in the file at `path`. There are none if the description does not fit its pages."
     try:
@@ -143,7 +143,7 @@ def ome_images(xml: str, path: Path, pages: int) -> list[OmeImage]:
     numbers = [int(number) for image in images for number in image.pages.flat]
     return images if len(set(numbers)) == len(numbers) and min(numbers, default=0) >= 0 else []
 
-
+# %% ../../../nbs/source/files/formats/ome.ipynb #9534405b
 def companion(xml: str, path: Path) -> Path | None:
     "The file beside this one that holds the description, if this one only points to it."
     pointer = re.search(r'BinaryOnly[^<>]*MetadataFile="([^"/\\]+)"', xml)

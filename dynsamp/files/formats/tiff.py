@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/tiff.ipynb #71991960
+# %% ../../../nbs/source/files/formats/tiff.ipynb #1b653866
 import math
 import re
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,17 +24,27 @@ from dynsamp.files.format import (
     BadFile,
     ImageFile,
     Storing,
+    can_hold,
     clipping_note,
-    off_the_marker,
+    register_format,
     to_stored,
     turned,
 )
-from dynsamp.files.formats.ome import Voxel, companion, imagej_line, imagej_voxel, ome_images, rewritten, uncalibrated
+from dynsamp.files.formats.ome import (
+    OmeImage,
+    Voxel,
+    companion,
+    imagej_line,
+    imagej_voxel,
+    ome_images,
+    rewritten,
+    uncalibrated,
+)
 from dynsamp.files.formats.tiff_pages import MOSAIC, PALETTE, box_of_page, overwritten, page_numbers, write_pages
 from dynsamp.files.lazy import Lazy, Values, as_box, read_raw, sides, squeezed
 from dynsamp.files.parts import Index, Part
 
-# %% ../../../nbs/source/files/formats/tiff.ipynb #f8725eb6
+# %% ../../../nbs/source/files/formats/tiff.ipynb #df143f2f
 def _check_whole(tiff: Any) -> None:
     handle, last = tiff.filehandle, tiff.pages[-1]
     handle.seek(tiff.pages.next_page_offset)
@@ -47,26 +58,17 @@ def _check_whole(tiff: Any) -> None:
     ):
         raise EOFError("pages are missing")
 
-
+# %% ../../../nbs/source/files/formats/tiff.ipynb #4cb75e02
 def _without_copies(tiff: Any) -> list[Any]:
     levels = [level for series in tiff.series for level in (series.levels if series.kind == "generic" else [series])]
     return [series for series in levels if not (series.keyframe.is_reduced or series.keyframe.is_mask)] or levels[:1]
-
-
-def _mask_page(tiff: Any, image: Any) -> int | None:
-    "The number of the page in which a GeoTIFF marks where its one image has data."
-    if len(image.pages) > 1 or image.keyframe.is_mask:
-        return None
-    pages = (page.aspage() for page in tiff.pages[:16])
-    plane = (image.keyframe.imagelength, image.keyframe.imagewidth)
-    return next((page.index for page in pages if page.is_mask and page.shape == plane), None)
 
 
 def _were_appended(series: Sequence[Any]) -> bool:
     "Whether pages were written one by one, each as a series of its own. They are a stack."
     return len(series) > 1 and all(one.kind == "shaped" and one.shape == series[0].keyframe.shape for one in series)
 
-
+# %% ../../../nbs/source/files/formats/tiff.ipynb #afb2897c
 def _ome_description(page: Any, path: Path) -> str:
     "The file's own, or that of the companion file that it points to."
     import tifffile
@@ -76,7 +78,17 @@ def _ome_description(page: Any, path: Path) -> str:
         return str(page.description)
     return other.read_text("utf-8") if other.suffix in (".ome", ".xml") else str(tifffile.tiffcomment(other))
 
-# %% ../../../nbs/source/files/formats/tiff.ipynb #f24ee6ec
+# %% ../../../nbs/source/files/formats/tiff.ipynb #ad622b66
+def _ome_series(tiff: Any, image: OmeImage) -> Any:
+    from tifffile import TiffPageSeries
+
+    pages = [tiff.pages[int(number)].aspage() for number in image.pages.flat]
+    first = pages[0]
+    if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages):
+        raise ValueError("the pages of one OME image differ in size or type")
+    return TiffPageSeries(pages, image.pages.shape + first.shape, first.dtype, image.axes + first.axes, kind="ome")
+
+# %% ../../../nbs/source/files/formats/tiff.ipynb #39dd6a62
 def _palette(series: Any) -> Pixels | None:
     "The colour, or the grey level, of each index. It has 8 bits if that loses nothing."
     if series.keyframe.photometric != PALETTE or series.kind == "imagej":
@@ -88,11 +100,33 @@ def _palette(series: Any) -> Pixels | None:
         table = (table >> 8).astype(np.uint8)
     return table if np.ptp(table, axis=1).any() else table[:, 0]
 
+# %% ../../../nbs/source/files/formats/tiff.ipynb #a989a202
+def _no_data(page: Any) -> float | None:
+    "The value by which a GeoTIFF marks missing data, as the page's type would hold it."
+    with suppress(AttributeError, ValueError), np.errstate(over="ignore"):
+        marker = float(page.tags.valueof(42113, "").replace(",", "."))
+        return float(page.dtype.type(marker)) if page.dtype.kind == "f" else marker
+    return None
 
-def _orientation(series: Any) -> tuple[int, tuple[int, int]]:
-    return int(series.keyframe.tags.valueof(274, 1)), (series.axes.index("Y"), series.axes.index("X"))
 
-# %% ../../../nbs/source/files/formats/tiff.ipynb #259b36dd
+def _mask_page(tiff: Any, image: Any) -> int | None:
+    "The number of the page in which a GeoTIFF marks where its one image has data."
+    if len(image.pages) > 1 or image.keyframe.is_mask:
+        return None
+    pages = (page.aspage() for page in tiff.pages[:16])
+    plane = (image.keyframe.imagelength, image.keyframe.imagewidth)
+    return next((page.index for page in pages if page.is_mask and page.shape == plane), None)
+
+# %% ../../../nbs/source/files/formats/tiff.ipynb #ab7a9084
+def _to_real(stored: Pixels, marker: float | None, line: tuple[float, float] | None) -> Pixels:
+    "Stored values under ImageJ's calibration `line`, and masked where they equal `marker`."
+    missing = marker is not None and stored == marker
+    if marker is not None and abs(marker) > 1e38 and not np.any(missing):
+        # The end of a type's range, which some programs print with few digits
+        missing = np.isclose(stored, np.float64(marker), rtol=1e-5, atol=0)
+    return masked(line[0] + line[1] * stored if line else stored, missing)
+
+# %% ../../../nbs/source/files/formats/tiff.ipynb #74db3153
 UNNAMED = "QI"  # tifffile's letters
 
 
@@ -105,7 +139,7 @@ def _letters(axes: str, shape: Sequence[int]) -> str:
         letters[max(unnamed, key=lambda k: (shape[k] > 1, k))] = "Z"
     return "".join(letters)
 
-
+# %% ../../../nbs/source/files/formats/tiff.ipynb #b8d3ba87
 def _mosaic(page: Any, path: Path) -> tuple[int, ...]:
     "The colours of the four phases, if the page is a Bayer mosaic."
     if page.samplesperpixel > 1 or (page.photometric != MOSAIC and 33422 not in page.tags):
@@ -116,6 +150,10 @@ def _mosaic(page: Any, path: Path) -> tuple[int, ...]:
     return pattern
 
 
+def _orientation(series: Any) -> tuple[int, tuple[int, int]]:
+    return int(series.keyframe.tags.valueof(274, 1)), (series.axes.index("Y"), series.axes.index("X"))
+
+# %% ../../../nbs/source/files/formats/tiff.ipynb #04fa7d1b
 def _part(series: Any, voxel: Voxel, path: Path) -> Part:
     shape, axes, steps = list(series.shape), _letters(series.axes, series.shape), voxel.steps
     orientation, (y, x) = _orientation(series)
@@ -134,7 +172,7 @@ def _part(series: Any, voxel: Voxel, path: Path) -> Part:
         mosaic=() if "C" in axes else _mosaic(series.keyframe, path),
     )
 
-
+# %% ../../../nbs/source/files/formats/tiff.ipynb #7eb279a6
 def _places(series: Any) -> Pixels | None:
     "Where the tags of each page lie in the file, shaped like the axes that run across pages."
     numbers = page_numbers(series)
@@ -143,21 +181,59 @@ def _places(series: Any) -> Pixels | None:
     return np.reshape([page.offset or 0 for page in series.pages], numbers.shape)
 
 
-def _no_data(page: Any) -> float | None:
-    "The value by which a GeoTIFF marks missing data, as the page's type would hold it."
-    with suppress(AttributeError, ValueError), np.errstate(over="ignore"):
-        marker = float(page.tags.valueof(42113, "").replace(",", "."))
-        return float(page.dtype.type(marker)) if page.dtype.kind == "f" else marker
-    return None
+def _has_its_pieces(path: Path, series: Any, places: Pixels | None) -> bool:
+    "Whether any box of the series can be read from a few moderate strips or tiles, which are all there."
+    page = series.keyframe
+    if series.dataoffset is not None:
+        return can_hold(path, series.dataoffset + series.nbytes)
+    complete = len(page.dataoffsets) == math.prod(page.chunked) and math.prod(page.chunks) <= MAX_PIXELS
+    return places is not None and complete
 
-# %% ../../../nbs/source/files/formats/tiff.ipynb #949f01b0
+# %% ../../../nbs/source/files/formats/tiff.ipynb #1c334331
+def _storing(series: Any, dtype: np.dtype[Any], marker: float | None, line: Any, floats: bool) -> Storing:
+    "How to store values of this type in `series`."
+    if _palette(series) is not None:
+        marker = None
+    if marker is not None and floats:
+        marker = float(to_stored(np.array(marker), dtype)[0])
+    return Storing(series.dtype, line[1], line[0], marker) if line and not floats else Storing(dtype, marker=marker)
+
+
+def _store(array: Values, series: Any, storing: Storing) -> Values:
+    if isinstance(array, Lazy):
+        return Lazy(array.shape, storing.dtype, lambda box: storing(array[box]))
+    return turned(storing(array), *_orientation(series), back=True)
+
+# %% ../../../nbs/source/files/formats/tiff.ipynb #24f76c76
+def _restate_marker(target: Path, marker: float, dtype: np.dtype[Any]) -> None:
+    "Give the no-data tag the value that `marker` has in the new type."
+    import tifffile
+
+    value = float(to_stored(np.array(marker), dtype)[0])
+    with tifffile.TiffFile(target, mode="r+") as tiff:
+        for page in tiff.pages:
+            if (tag := page.aspage().tags.get(42113)) and _no_data(page.aspage()) != value:
+                tag.overwrite(repr(value))
+
+# %% ../../../nbs/source/files/formats/tiff.ipynb #ec444cb3
+def _ome_notes(description: str, source: Path, is_renamed: bool) -> list[str]:
+    notes = []
+    if is_renamed and len(set(re.findall('FileName="([^"]*)"', description))) > 1:
+        notes.append(
+            "it is one file of an OME set, and the result names the other files as they were, so a reader may mix "
+            "it with their noisy planes: denoise the whole set into a new folder"
+        )
+    if other := companion(description, source):
+        notes.append(f"its OME description is in {other.name}, which must lie beside the result too")
+    return notes
+
+# %% ../../../nbs/source/files/formats/tiff.ipynb #33ee4831
 MANY_PAGES = 64
 
 
+@register_format("TIFF", ".tif .tiff .btf .tf8")
 class Tiff(ImageFile):
     "A TIFF file. Each series of pages is a part."
-
-    kind = "TIFF"
 
     def _open(self) -> Any:
         import tifffile
@@ -165,16 +241,7 @@ class Tiff(ImageFile):
         return tifffile.TiffFile(self.path, is_ome=False, is_mmstack=False, **self.flags)
 
     def _images(self, tiff: Any) -> list[Any]:
-        from tifffile import TiffPageSeries
-
-        found = []
-        for axes, numbers, _ in self.ome:
-            pages = [tiff.pages[int(number)].aspage() for number in numbers.flat]
-            first = pages[0]
-            if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in pages):
-                raise ValueError("the pages of one OME image differ in size or type")
-            found.append(TiffPageSeries(pages, numbers.shape + first.shape, first.dtype, axes + first.axes, kind="ome"))
-        return found or _without_copies(tiff)
+        return [_ome_series(tiff, image) for image in self.ome] or _without_copies(tiff)
 
     def _describe(self) -> list[Part]:
         self.flags: dict[str, Any] = {}
@@ -197,7 +264,7 @@ class Tiff(ImageFile):
             self.blocks = [(one.dataoffset, one.dtype.newbyteorder(tiff.byteorder)) for one in images]
             self.places = [_places(one) for one in images]
             self.plain = [_palette(one) is None and _orientation(one)[0] == 1 and self.mask is None for one in images]
-            self.piecewise = all(self.plain) and all(map(self._has_its_pieces, images, self.places))
+            self.piecewise = all(self.plain) and all(map(partial(_has_its_pieces, self.path), images, self.places))
             voxels = [image.voxel for image in self.ome] or [imagej_voxel(imagej, first.resolution)] * len(images)
             parts = [_part(series, voxel, self.path) for series, voxel in zip(images, voxels, strict=True)]
         changes: dict[str, Any] = {}
@@ -209,30 +276,15 @@ class Tiff(ImageFile):
             changes["no_volume"] = "its OME description does not tell which pages are its slices"
         return [replace(part, **changes) for part in parts]
 
-    def _has_its_pieces(self, series: Any, places: Pixels | None) -> bool:
-        "Whether any box of the series can be read from a few moderate strips or tiles, which are all there."
-        page = series.keyframe
-        if series.dataoffset is not None:
-            return self._holds(series.dataoffset + series.nbytes)
-        complete = len(page.dataoffsets) == math.prod(page.chunked) and math.prod(page.chunks) <= MAX_PIXELS
-        return places is not None and complete
-
-    def _real(self, stored: Pixels, part: int) -> Pixels:
-        "Stored values in real units, with the missing ones masked."
-        marker = self.markers[part]
-        missing = marker is not None and stored == marker
-        if marker is not None and abs(marker) > 1e38 and not np.any(missing):
-            # The end of a type's range, which some programs print with few digits
-            missing = np.isclose(stored, np.float64(marker), rtol=1e-5, atol=0)
-        return masked(self.line[0] + self.line[1] * stored if self.line else stored, missing)
-
     def _read(self, part: int) -> Pixels:
         if len(self.parts) > 1 and (whole := self._read_item(part, as_box((), self.parts[part].shape))) is not None:
             return whole
         with self._open() as tiff:
             series = self._images(tiff)[part]
             pixels, table = turned(series.asarray(), *_orientation(series)), _palette(series)
-            values = self._real(pixels, part) if table is None else table[pixels.astype(np.uint16)]
+            values = (
+                _to_real(pixels, self.markers[part], self.line) if table is None else table[pixels.astype(np.uint16)]
+            )
             if self.mask is None or part > 0 or table is not None:
                 return values
             plane = tiff.pages[self.mask].asarray() == 0
@@ -246,7 +298,7 @@ class Tiff(ImageFile):
 
         (offset, dtype), places, shape = self.blocks[part], self.places[part], self.parts[part].shape
         if self.plain[part] and offset is not None:
-            return self._real(read_raw(self.path, offset, dtype, shape, index), part)
+            return _to_real(read_raw(self.path, offset, dtype, shape, index), self.markers[part], self.line)
         if not self.plain[part] or places is None:
             return None
         box = as_box(index, shape)
@@ -255,69 +307,31 @@ class Tiff(ImageFile):
             for number, place in np.ndenumerate(wanted):
                 tiff.filehandle.seek(int(place))
                 stored[number] = box_of_page(TiffPage(tiff, index=1), box[places.ndim :])
-        return self._real(squeezed(stored, index), part)
-
-    def _stored(
-        self, array: Values, series: Any, marker: float | None, floats: bool, storing: Storing | None
-    ) -> Values:
-        "The reverse of `_read`, but for a palette."
-        dtype = np.dtype(storing.dtype) if storing else array.dtype
-        if _palette(series) is not None:
-            marker = None
-        if marker is not None and floats:
-            marker = float(to_stored(np.array(marker), dtype)[0])
-
-        def stored(values: Pixels) -> Pixels:
-            plain = storing(values) if storing else np.asarray(values)
-            return plain if marker is None else off_the_marker(plain, np.ma.getmask(values), marker, marker)
-
-        if isinstance(array, Lazy):
-            return Lazy(array.shape, dtype, lambda box: stored(array[box]))
-        return turned(stored(array), *_orientation(series), back=True)
-
-    def _restate_marker(self, target: Path, dtype: np.dtype[Any]) -> None:
-        "Give the no-data tag the value that the marker has in the new type."
-        import tifffile
-
-        marker = next(marker for marker in self.markers if marker is not None)
-        value = float(to_stored(np.array(marker), dtype)[0])
-        with tifffile.TiffFile(target, mode="r+") as tiff:
-            for page in tiff.pages:
-                if (tag := page.aspage().tags.get(42113)) and _no_data(page.aspage()) != value:
-                    tag.overwrite(repr(value))
+        return _to_real(squeezed(stored, index), self.markers[part], self.line)
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         import tifffile
 
-        notes: list[str] = []
         with self._open() as tiff:
             images, description = self._images(tiff), tiff.pages.first.description
-            storings = [Storing(one.dtype, *self.line[::-1]) if self.line and not floats else None for one in images]
-            stored = [
-                self._stored(array, series, marker, floats, storing)
-                for array, series, marker, storing in zip(arrays, images, self.markers, storings, strict=True)
+            storings = [
+                _storing(series, array.dtype, marker, self.line, floats)
+                for series, array, marker in zip(images, arrays, self.markers, strict=True)
             ]
+            stored = list(map(_store, arrays, images, storings))
             palettes = [_palette(series) is not None for series in images]
             has_copies = any(series.keyframe.subifds for series in images) or (
                 not self.ome and len(images) + (self.mask is not None) < sum(len(one.levels) for one in tiff.series)
             )
-            if has_copies:
-                notes.append("thumbnails and reduced copies were left out")
+            notes = ["thumbnails and reduced copies were left out"] if has_copies else []
             if has_copies or any(palettes) or not overwritten(tiff, images, stored, target):
                 notes += write_pages(tiff, images, stored, target, palettes, self.mask)
-        notes += clipping_note(sum(storing.clipped for storing in storings if storing))
+        if floats and (markers := [marker for marker in self.markers if marker is not None]):
+            _restate_marker(target, markers[0], arrays[0].dtype)
         new = uncalibrated(description) if floats and self.line else description
         if self.ome:
             new = rewritten(new, self.path, target, arrays[0].dtype if floats else None)
-        if self.ome and target.name != self.path.name and len(set(re.findall('FileName="([^"]*)"', new))) > 1:
-            notes.append(
-                "it is one file of an OME set, and the result names the other files as they were, so a reader may mix "
-                "it with their noisy planes: denoise the whole set into a new folder"
-            )
-        if floats and any(marker is not None for marker in self.markers):
-            self._restate_marker(target, arrays[0].dtype)
-        if other := companion(description, self.path):
-            notes.append(f"its OME description is in {other.name}, which must lie beside the result too")
         if new != description:
             tifffile.tiffcomment(target, new.encode())
-        return notes
+        notes += clipping_note(sum(storing.clipped for storing in storings))
+        return notes + _ome_notes(new, self.path, bool(self.ome) and target.name != self.path.name)

@@ -19,10 +19,7 @@ from dynsamp.core.arrays import Box, Pixels
 from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.lazy import SLAB, Lazy, Values, shared, sides, write_raw
 
-# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #8f40c286
-GREY, RGB, PALETTE, YCBCR, MOSAIC = 1, 2, 3, 6, 32803  # photometric interpretations
-
-
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #75980838
 def page_numbers(series: Any) -> Pixels | None:
     "The number of each page, shaped like the axes that run across pages, if the series is that simple."
     across = series.shape[: series.ndim - series.keyframe.ndim]
@@ -54,19 +51,17 @@ def box_of_page(page: Any, box: Box) -> Pixels:
             values[here] = segment[None][there]
     return values.reshape(sides(box))
 
-# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #8dff02cc
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #0682ed22
 def _starts(series: Any) -> list[int] | None:
     "Where the pixels of a series lie, in runs of equal length, if they are stored as they are."
     if not series.keyframe.is_final or series.keyframe.is_tiled:
         return None
     if series.dataoffset is not None:
         return [series.dataoffset]
-    for page in series.pages:
-        if not np.array_equal(np.diff(page.dataoffsets), page.databytecounts[:-1]):
-            return None
-    return None if page_numbers(series) is None else [page.dataoffsets[0] for page in series.pages]
+    unbroken = all(np.array_equal(np.diff(page.dataoffsets), page.databytecounts[:-1]) for page in series.pages)
+    return [page.dataoffsets[0] for page in series.pages] if unbroken and page_numbers(series) is not None else None
 
-
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #5033438b
 def _page_of(array: Values, place: tuple[int, ...]) -> Values:
     "`array[place]`, which stays lazy."
     if not isinstance(array, Lazy):
@@ -90,15 +85,14 @@ def overwritten(tiff: Any, images: Sequence[Any], arrays: Sequence[Values], targ
             write_raw(file, run, lambda slab: slab.astype(slab.dtype.newbyteorder(tiff.byteorder)))
     return True
 
-# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #d0512fe0
-LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)  # none, LZW, deflate, PackBits, deflate, LZMA, Zstandard
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #873130e5
 # The tags that say how the pixels are stored, or that the writer sets from its arguments
 STRUCTURAL = {*range(254, 260), 262, 266, 270, 273, *range(277, 285), 292, 293, 296, 305, 317, 320, *range(322, 326)}
 STRUCTURAL |= {330, *range(338, 342), 347, *range(512, 522), *range(529, 533), 32997, 32998}
 SELF_CONTAINED = (33422, 33723, 34377, 34675, 50706, 50707, 50710, 50714, 50717, 50838, 50839)  # of the others
 RAW_OR_LONG = (1, 4, 7, 13, 16, 18)  # types of tag
 
-
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #2541823e
 def _tags(page: Any, notes: list[str]) -> list[Any]:
     "The tags of `page` to carry over. The first description is not among them."
     kept, lost = [tag.astuple() for tag in (page.tags.getall(270) or [])[1:]], []
@@ -118,11 +112,15 @@ def _tags(page: Any, notes: list[str]) -> list[Any]:
         notes.append(f"these tags were not kept: {', '.join(lost)}")
     return kept
 
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #408fb536
+GREY, RGB, PALETTE, YCBCR, MOSAIC = 1, 2, 3, 6, 32803  # photometric interpretations
+LOSSLESS = (1, 5, 8, 32773, 32946, 34925, 50000)  # none, LZW, deflate, PackBits, deflate, LZMA, Zstandard
+
 
 def _text(page: Any, code: int) -> bytes | None:
     return page.tags[code].astuple()[3].rstrip(b"\0") or None if code in page.tags else None
 
-
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #ee308d59
 def _options(page: Any, pixels: Values, looked_up: bool, notes: list[str]) -> dict[str, Any]:
     "Arguments of `TiffWriter.write` for a page like this one. Its palette may have been `looked_up`."
     options = {
@@ -161,14 +159,16 @@ def _options(page: Any, pixels: Values, looked_up: bool, notes: list[str]) -> di
         notes.append(f"the pixels were written losslessly, without {page.compression.name} compression")
     return options
 
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #5d3105b0
+def _tiles(pixels: Values, rows: int, height: int, width: int) -> Iterator[Pixels]:
+    "The tiles of an array whose rows run along the axis `rows`, in the order in which TIFF stores them."
+    run = width * max(SLAB // (height * width), 1)  # columns that are fetched at once
+    corners = range(0, pixels.shape[rows], height), range(0, pixels.shape[rows + 1], run)
+    for place, top, left in product(np.ndindex(pixels.shape[:rows]), *corners):
+        band = np.asarray(pixels[*place, top : top + height, left : left + run])
+        yield from np.split(band, range(width, band.shape[1], width), axis=1)
 
-def _have_own_tags(tiff: Any, numbers: list[int]) -> bool:
-    "Whether the second or the last of these pages has a tag or a description that the first lacks."
-    pages = (tiff.pages[number].aspage() for number in (*numbers[:2], numbers[-1]))
-    first, *later = ({*_tags(page, []), _text(page, 270), None} for page in pages)
-    return any(tags - first for tags in later)
-
-
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #b6d0a0c7
 LARGE_PAGE, TILE = 2**26, (512, 512)  # a page of more values is written in tiles, so that it is never held whole
 
 
@@ -176,7 +176,7 @@ def needs_bigtiff(arrays: Sequence[Values]) -> bool:
     "Whether these pixels might not fit in the 4 GiB of an ordinary TIFF, with room for its tags."
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays) > 2**32 - 2**25
 
-
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #9881d9cd
 def write_series(writer: Any, pixels: Values, **options: Any) -> None:
     "`writer.write(pixels, **options)`, which takes a large lazy array page by page or tile by tile."
     if math.prod(pixels.shape) <= SLAB or not isinstance(pixels, Lazy):
@@ -185,22 +185,19 @@ def write_series(writer: Any, pixels: Values, **options: Any) -> None:
     rows = len(pixels.shape) - (3 if options.get("planarconfig") in (1, "contig") else 2)  # the number of that axis
     if math.prod(pixels.shape[rows:]) > LARGE_PAGE:
         options.setdefault("tile", TILE)
-    height, width = options.get("tile") or pixels.shape[rows : rows + 2]
     across = rows - (options.get("planarconfig") == 2)  # a page holds all its samples
+    pages = (np.asarray(pixels[place]) for place in np.ndindex(pixels.shape[:across]))
+    pieces = _tiles(pixels, rows, *options["tile"]) if "tile" in options else pages
+    writer.write(pieces, shape=pixels.shape, dtype=pixels.dtype, **options)
 
-    def pages() -> Iterator[Pixels]:
-        return (np.asarray(pixels[place]) for place in np.ndindex(pixels.shape[:across]))
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #a7e270dc
+def _have_own_tags(tiff: Any, numbers: list[int]) -> bool:
+    "Whether the second or the last of these pages has a tag or a description that the first lacks."
+    pages = (tiff.pages[number].aspage() for number in (*numbers[:2], numbers[-1]))
+    first, *later = ({*_tags(page, []), _text(page, 270), None} for page in pages)
+    return any(tags - first for tags in later)
 
-    def tiles() -> Iterator[Pixels]:
-        run = width * max(SLAB // (height * width), 1)  # columns that are fetched at once
-        corners = range(0, pixels.shape[rows], height), range(0, pixels.shape[rows + 1], run)
-        for place, top, left in product(np.ndindex(pixels.shape[:rows]), *corners):
-            band = np.asarray(pixels[*place, top : top + height, left : left + run])
-            yield from np.split(band, range(width, band.shape[1], width), axis=1)
-
-    writer.write(tiles() if "tile" in options else pages(), shape=pixels.shape, dtype=pixels.dtype, **options)
-
-
+# %% ../../../nbs/source/files/formats/tiff_pages.ipynb #4723613f
 def write_pages(
     tiff: Any,
     images: Sequence[Any],

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/files/formats/zarr.ipynb #5f2d5ee6
+# %% ../../../nbs/source/files/formats/zarr.ipynb #8afb6e5a
 import json
 import math
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -21,14 +21,14 @@ import numpy as np
 from dynsamp.core.arrays import Box, Pixels
 from dynsamp.core.checks import optional
 from dynsamp.files.atomic import is_zarr
-from dynsamp.files.format import BadFile, check_size, to_stored
+from dynsamp.files.format import BadFile, check_size, register_format, to_stored
 from dynsamp.files.formats.arrays import Variables
 from dynsamp.files.formats.hdf5 import attributed_part, fill, read_box
 from dynsamp.files.formats.ome import voxel_of
 from dynsamp.files.lazy import Lazy, Values
 from dynsamp.files.parts import Index, Part
 
-# %% ../../../nbs/source/files/formats/zarr.ipynb #180a130a
+# %% ../../../nbs/source/files/formats/zarr.ipynb #fe5c9606
 def _ome(node: Any) -> Any:
     return node.attrs.get("ome", node.attrs)
 
@@ -67,14 +67,39 @@ def reduced(finer: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Lazy:
 
     return Lazy(shape, dtype, fetch)
 
-# %% ../../../nbs/source/files/formats/zarr.ipynb #21e8c490
+# %% ../../../nbs/source/files/formats/zarr.ipynb #4954fd40
 METADATA = ("zarr.json", ".zarray", ".zattrs")  # the files of an array that are not chunks
 
 
+def _copy_without_chunks(source: Path, target: Path, replaced: Collection[Path]) -> None:
+    "Links are followed, so that nothing in the copy leads back to the original. Modes are not copied."
+    for folder, subfolders, names in os.walk(source, followlinks=True):
+        if Path(folder) in replaced:
+            subfolders.clear()
+            names = [name for name in names if name in METADATA]
+        copy = target / Path(folder).relative_to(source)
+        copy.mkdir()
+        for name in names:
+            shutil.copyfile(Path(folder, name), copy / name)
+
+# %% ../../../nbs/source/files/formats/zarr.ipynb #dfb01b6b
+def _create_like(old: Any, folder: Path, dtype: np.dtype[Any]) -> Any:
+    "An empty array like `old` but for its type, and without its filters, which may be for the old type only."
+    import zarr
+
+    options = {key: getattr(old, key) for key in ("shape", "chunks", "shards", "compressors", "fill_value")}
+    if old.metadata.zarr_format == 2:
+        options["chunk_key_encoding"] = {"name": "v2", "separator": old.metadata.dimension_separator}
+    else:
+        options |= {key: getattr(old.metadata, key) for key in ("chunk_key_encoding", "dimension_names")}
+    options |= {"zarr_format": old.metadata.zarr_format, "attributes": dict(old.attrs), "overwrite": True}
+    return zarr.create_array(zarr.storage.LocalStore(folder), dtype=dtype, **options)
+
+# %% ../../../nbs/source/files/formats/zarr.ipynb #5452d6b9
+@register_format("Zarr", ".zarr")
 class Zarr(Variables):
     "A Zarr folder. `variable` is the path of an array, or of an OME image."
 
-    kind = "Zarr"
     piecewise = True
 
     def _open(self, name: str, root: Path | None = None) -> Any:
@@ -120,18 +145,20 @@ class Zarr(Variables):
         check_size(firsts[0].chunks, self.path)
         return parts
 
-    def _read(self, part: int) -> Pixels:
-        return self._read_item(part, ())
-
-    def _read_item(self, part: int, index: Index) -> Pixels:
+    def _read(self, part: int, index: Index = ()) -> Pixels:
         return read_box(self._open(self.levels[part][0]), index)
+
+    _read_item = _read
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         import zarr
 
-        self._copy_all_but_the_pixels(target)
+        _copy_without_chunks(self.path, target, {self.path / name for levels in self.levels for name in levels})
         for levels, values in zip(self.levels, arrays, strict=True):
-            new = [self._retyped(name, target, values.dtype) if floats else self._open(name, target) for name in levels]
+            new = [
+                _create_like(self._open(name), target / name, values.dtype) if floats else self._open(name, target)
+                for name in levels
+            ]
             fill(new[0], values, new[0].shards or new[0].chunks)
             for finer, coarser in pairwise(new):
                 fill(coarser, reduced(finer, coarser.shape, coarser.dtype), coarser.shards or coarser.chunks)
@@ -148,28 +175,3 @@ class Zarr(Variables):
             for name in (Path(folder, name).relative_to(target) for name in subfolders):
                 if not is_zarr(self.path / name):
                     raise ValueError(f"replacing {target} would delete {name} in it: choose another output")
-
-    def _copy_all_but_the_pixels(self, target: Path) -> None:
-        "Links are followed, so that nothing in the copy leads back to the original. Modes are not copied."
-        replaced = {self.path / name for levels in self.levels for name in levels}
-        for folder, subfolders, names in os.walk(self.path, followlinks=True):
-            if Path(folder) in replaced:
-                subfolders.clear()
-                names = [name for name in names if name in METADATA]
-            copy = target / Path(folder).relative_to(self.path)
-            copy.mkdir()
-            for name in names:
-                shutil.copyfile(Path(folder, name), copy / name)
-
-    def _retyped(self, name: str, target: Path, dtype: np.dtype[Any]) -> Any:
-        "An empty array like the old one but for its type, and without its filters, which may be for that type only."
-        import zarr
-
-        old = self._open(name)
-        options = {key: getattr(old, key) for key in ("shape", "chunks", "shards", "compressors", "fill_value")}
-        if old.metadata.zarr_format == 2:
-            options["chunk_key_encoding"] = {"name": "v2", "separator": old.metadata.dimension_separator}
-        else:
-            options |= {key: getattr(old.metadata, key) for key in ("chunk_key_encoding", "dimension_names")}
-        options |= {"zarr_format": old.metadata.zarr_format, "attributes": dict(old.attrs), "overwrite": True}
-        return zarr.create_array(zarr.storage.LocalStore(target / name), dtype=dtype, **options)
