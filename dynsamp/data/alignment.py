@@ -5,33 +5,20 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/alignment.ipynb #60c13997
+# %% ../../nbs/source/data/alignment.ipynb #90a16d5d
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, Pixels, present
+from dynsamp.core.arrays import Array, Box, Pixels, present
+from dynsamp.core.image import middle
 from dynsamp.core.missing import filled
 
-# %% ../../nbs/source/data/alignment.ipynb #b1c33d61
-SURE = 5.0  # standard errors; the best of some thousand shifts reaches about four by chance
-BLOCK, WIDE = 8, 17  # pixels: the side of a block, and of the mean that is taken from an image to leave its detail
-LOOKED_AT = {2: (256, 256), 3: (48, 48, 48)}  # the window in a large image, by the number of dimensions
-PLACES, RICHER = {2: 12, 3: 5}, 4.0  # the most windows tried along an axis, and what one needs to beat the middle
-
-
-def standard_error(terms: Array) -> float:
-    "That of the sum of these terms, which have a mean of zero."
-    blocks = terms
-    for axis, length in enumerate(terms.shape):
-        blocks = np.add.reduceat(blocks, np.arange(0, length, BLOCK), axis)
-    return math.sqrt(max(np.sum(terms**2), np.sum(blocks**2))) or math.inf
-
-
+# %% ../../nbs/source/data/alignment.ipynb #08d839a6
 def box_mean(image: Array, side: int, mode: Any = "reflect") -> Array:
     "The mean over a square around each pixel, along the two longest axes."
     from scipy.ndimage import uniform_filter
@@ -45,58 +32,72 @@ def ring_sum(image: Array, hole: int = 3) -> Array:
     "The sum over a ring around each pixel. It follows the scene, and has none of that pixel's noise."
     return (hole + 4) ** 2 * box_mean(image, hole + 4, "constant") - hole**2 * box_mean(image, hole, "constant")
 
+# %% ../../nbs/source/data/alignment.ipynb #68bb8b56
+SURE = 5.0  # standard errors; the best of some thousand shifts reaches about four by chance
+BLOCK = 8  # pixels, the side of a block
 
-def richest(pixels: Array) -> tuple[slice, ...]:
+
+def standard_error(terms: Array) -> float:
+    "That of the sum of these terms, which have a mean of zero."
+    blocks = terms
+    for axis, length in enumerate(terms.shape):
+        blocks = np.add.reduceat(blocks, np.arange(0, length, BLOCK), axis)
+    return math.sqrt(max(np.sum(terms**2), np.sum(blocks**2))) or math.inf
+
+# %% ../../nbs/source/data/alignment.ipynb #4d4be7f7
+def structure(pixels: Array) -> float:
+    "The summed covariance of neighbours along the longest axis."
+    lines = pixels.swapaxes(-1, 1 + int(np.argmax(pixels.shape[1:])))[:, ::2]
+    lines = np.nan_to_num(lines - present(lines).mean())
+    return float(np.sum(lines[..., 1:] * lines[..., :-1]))
+
+# %% ../../nbs/source/data/alignment.ipynb #de7e4c1e
+LOOKED_AT = {2: (256, 256), 3: (48, 48, 48)}  # the window in a large image, by the number of dimensions
+PLACES, RICHER = {2: 12, 3: 5}, 4.0  # the most windows tried along an axis, and what one needs to beat the middle
+
+
+def richest(pixels: Array) -> Box:
     "The window by which to judge a large image: its middle, unless another has far more of the scene."
     lengths = pixels.shape[1:]
     most = LOOKED_AT[len(lengths)]
     if min(lengths) < min(most):  # a thin image can be looked at further
         most = tuple(max(size, int((math.prod(most) / min(lengths)) ** (1 / (len(most) - 1)))) for size in most)
-    sides = np.minimum(lengths, most)
-
-    def window(starts: Iterable[int]) -> tuple[slice, ...]:
-        return (slice(None), *(slice(start, start + side) for start, side in zip(starts, sides, strict=True)))
-
-    def structure(where: tuple[slice, ...]) -> float:
-        "The covariance of neighbours, to which white noise and hot pixels add nothing."
-        lines = pixels[where].swapaxes(-1, 1 + int(np.argmax(sides)))[:, ::2]
-        lines = np.nan_to_num(lines - present(lines).mean())
-        return float(np.sum(lines[..., 1:] * lines[..., :-1]))
-
-    middle = window((lengths - sides) // 2)
+    sides, centre = np.minimum(lengths, most), (slice(None), *middle(lengths, most))
     if np.array_equal(sides, lengths):
-        return middle
+        return centre
     counts = np.minimum(np.ceil(lengths / sides), PLACES[len(lengths)]).astype(int)
-    starts = (
-        np.linspace(0, n - side, count).astype(int) for n, side, count in zip(lengths, sides, counts, strict=True)
-    )
-    best = max(map(window, product(*starts)), key=structure)
-    return best if structure(best) > RICHER * structure(middle) else middle
+    spans = [
+        [slice(start, start + side) for start in np.linspace(0, n - side, count).astype(int)]
+        for n, side, count in zip(lengths, sides, counts, strict=True)
+    ]
+    best = max(product([slice(None)], *spans), key=lambda window: structure(pixels[window]))
+    return best if structure(pixels[best]) > RICHER * structure(pixels[centre]) else centre
 
-
-def without_extremes(plane: Array) -> Array:
-    "`plane` with its few most extreme values cut back. Hot pixels lie at one place in both images, however they shift."
-    return plane.clip(*np.quantile(plane.ravel()[:: 1 + 2 * (plane.size // 2**15)], [0.002, 0.998]))
+# %% ../../nbs/source/data/alignment.ipynb #20722102
+WIDE = 17  # pixels, the side of the local mean
+TAILS = [0.002, 0.998]  # the quantiles beyond which a value is extreme
 
 
 def detail_of(pixels: Array) -> Array:
     "The mean of the channels less its local mean, and zero where a value is missing."
-    missing = np.isnan(pixels)
-    grey = without_extremes(filled(pixels).mean(axis=0))
+    grey = filled(pixels).mean(axis=0)
+    grey = grey.clip(*np.quantile(grey.ravel()[:: 1 + 2 * (grey.size // 2**15)], TAILS))
     grey -= grey.flat[0]  # so that a flat image has no rounding errors for detail
-    return np.where(missing.all(axis=0), 0, grey - box_mean(grey, WIDE))
+    return np.where(np.isnan(pixels).all(axis=0), 0, grey - box_mean(grey, WIDE))
 
 
+def correlation(first: Array, second: Array) -> float:
+    "The correlation of two arrays whose means are zero, such as two details."
+    return float(np.sum(second * first) / (np.sqrt(np.sum(first**2) * np.sum(second**2)) or 1))
+
+# %% ../../nbs/source/data/alignment.ipynb #90ee6ff0
 def lead(noisy: Array, first: Array, second: Array) -> float:
     "By how many standard errors the detail `noisy` follows `second` more closely than `first`."
     slope = np.sum(noisy * second) / (np.sum(second**2) or 1)
     change = second - first
     return float(np.sum(noisy * change) / standard_error((noisy - slope * second) * change))
 
-# %% ../../nbs/source/data/alignment.ipynb #23c9cb50
-LEAST_SHIFT = 0.1  # pixels; less is not worth an interpolation
-
-
+# %% ../../nbs/source/data/alignment.ipynb #21a86a19
 def moved(image: Array, offset: Pixels, outside: float = 0.0) -> Array:
     "`image` shifted by `offset` pixels along its axes. A fraction of a pixel is interpolated."
     from scipy.ndimage import shift
@@ -111,8 +112,9 @@ def moved(image: Array, offset: Pixels, outside: float = 0.0) -> Array:
         result.swapaxes(0, axis)[slice(step) if step >= 0 else slice(step, None)] = outside
     return result
 
-
-def _whole_shift(clean: Array, noisy: Array) -> Pixels:
+# %% ../../nbs/source/data/alignment.ipynb #e5176fba
+def whole_shift(clean: Array, noisy: Array) -> Pixels:
+    "The shift in whole pixels at which two details correlate best."
     from scipy.fft import irfftn, next_fast_len, rfftn
 
     reach = np.array(clean.shape) // 3
@@ -122,8 +124,8 @@ def _whole_shift(clean: Array, noisy: Array) -> Pixels:
     near = correlation[np.ix_(*(np.arange(-far, far + 1) for far in reach))]
     return np.asarray(np.unravel_index(np.argmax(near), near.shape) - reach, float)
 
-
-def _regressed(clean: Array, noisy: Array, side: int, motions: Callable[[Array], Array]) -> tuple[Array, float]:
+# %% ../../nbs/source/data/alignment.ipynb #a0d64e48
+def regress_motions(clean: Array, noisy: Array, side: int, motions: Callable[[Array], Array]) -> tuple[Array, float]:
     "How much there is of each small motion, and all that in standard errors. `motions` makes their effects from ∇u."
     clean, noisy = box_mean(clean, side), box_mean(noisy, side)
     inner = tuple(slice(2, -2) if n > 8 else slice(None) for n in clean.shape)
@@ -138,23 +140,26 @@ def _regressed(clean: Array, noisy: Array, side: int, motions: Callable[[Array],
     return -solved[1:] / solved[0], float(np.sum(explained**2) / standard_error(residual * explained))
 
 
-def _fraction(clean: Array, noisy: Array) -> tuple[Array, float]:
+def fractional_shift(clean: Array, noisy: Array) -> tuple[Array, float]:
     "The small shift that is left, and its size in standard errors."
-    fraction, certainty = _regressed(clean, noisy, 3, lambda slopes: slopes)
+    fraction, certainty = regress_motions(clean, noisy, 3, lambda slopes: slopes)
     return fraction.clip(-1, 1), certainty
+
+# %% ../../nbs/source/data/alignment.ipynb #0531a44e
+LEAST_SHIFT = 0.1  # pixels; less is not worth an interpolation
 
 
 def shift_between(clean: Array, noisy: Array, least: float = LEAST_SHIFT) -> Array:
     "How far the detail `clean` must be moved to lie on `noisy`. A fraction counts if it is sure and at `least` this."
-    offset = _whole_shift(clean, noisy)
+    offset = whole_shift(clean, noisy)
     if offset.any() and lead(noisy, clean, moved(clean, offset)) < SURE:
         offset = np.zeros(clean.ndim)
-    fraction, certainty = _fraction(moved(clean, offset), noisy)
+    fraction, certainty = fractional_shift(moved(clean, offset), noisy)
     if certainty < SURE or np.abs(fraction).max() < least:
         return offset
     offset = offset + fraction
     for _ in range(2):
-        fraction, _ = _fraction(moved(clean, offset), noisy)
+        fraction, _ = fractional_shift(moved(clean, offset), noisy)
         offset = offset + fraction
         if np.abs(fraction).max() < LEAST_SHIFT:
             break
@@ -177,7 +182,7 @@ def channel_shifts(clean: Array, noisy: Array, shared: Array) -> list[Array]:
         shifts.append(own if differs and lead(theirs, moved(ours, shared), moved(ours, own)) > SURE else shared)
     return shifts
 
-# %% ../../nbs/source/data/alignment.ipynb #e6f30a13
+# %% ../../nbs/source/data/alignment.ipynb #23ee271f
 def warp_between(clean: Array, noisy: Array) -> tuple[float, float]:
     "The rotation in radians and the growth in size from one detail to the other, along the two longest axes, if sure."
     first, second = np.sort(np.argsort(clean.shape, kind="stable")[-2:])
@@ -186,27 +191,24 @@ def warp_between(clean: Array, noisy: Array) -> tuple[float, float]:
     def motions(slopes: Array) -> Array:
         return np.array([y * slopes[second] - x * slopes[first], y * slopes[first] + x * slopes[second]])
 
-    (angle, growth), certainty = _regressed(clean, noisy, 7, motions)
+    (angle, growth), certainty = regress_motions(clean, noisy, 7, motions)
     return (float(angle), float(growth)) if certainty > 2 * SURE else (0.0, 0.0)
 
-# %% ../../nbs/source/data/alignment.ipynb #eb038487
+# %% ../../nbs/source/data/alignment.ipynb #89b685d6
 def turns(shape: tuple[int, ...]) -> Iterator[tuple[str, Callable[[Array], Array]]]:
     "The flips and quarter turns that keep this spatial shape, and their names. They leave the channels first."
     names = {(0,): "upside down", (1,): "mirrored left to right", (0, 1): "turned by 180°"} if len(shape) == 2 else {}
     for count in range(1, len(shape) + 1):
         for axes in combinations(range(len(shape)), count):
-            listed = " and ".join(map(str, axes))
-            yield (
-                names.get(axes, f"flipped along axis {listed}"),
-                partial(np.flip, axis=tuple(axis + 1 for axis in axes)),
-            )
+            name = names.get(axes, f"flipped along axis {' and '.join(map(str, axes))}")
+            yield name, partial(np.flip, axis=tuple(axis + 1 for axis in axes))
     for axes in combinations(range(1, len(shape) + 1), 2):
         if shape[axes[0] - 1] == shape[axes[1] - 1]:
             yield "transposed", partial(np.swapaxes, axis1=axes[0], axis2=axes[1])
-            yield "transposed and turned by 180°", partial(_antitransposed, axes=axes)
-            for quarters in (1, 3):
-                yield "turned by 90°", partial(np.rot90, k=quarters, axes=axes)
+            yield "transposed and turned by 180°", partial(antitranspose, axes=axes)
+            yield from (("turned by 90°", partial(np.rot90, k=quarters, axes=axes)) for quarters in (1, 3))
 
 
-def _antitransposed(image: Array, axes: tuple[int, ...]) -> Array:
+def antitranspose(image: Array, axes: tuple[int, ...]) -> Array:
+    "`image` mirrored in the other diagonal of these two axes."
     return np.flip(image.swapaxes(*axes), axes)

@@ -17,9 +17,25 @@ from ..core.arrays import Array
 from ..core.checks import optional, whole
 from .items import spread
 
-# %% ../../nbs/source/data/brain.ipynb #1dea223c
+# %% ../../nbs/source/data/brain.ipynb #afef9caa
 def brain_slices(count: int = 100) -> Array:
-    "`count` axial slices, evenly spread through the 100 that ship: floats in [0, 1], of shape (count, 150, 150)."
+    """Axial MRI slices of one head (Colin27), which ship with the package.
+
+    Parameters
+    ----------
+    count : int
+        How many to take, from 1 to 100. They are evenly spread through the 100 that ship.
+
+    Returns
+    -------
+    ndarray
+        Floats in [0, 1], of shape (count, 150, 150).
+
+    Examples
+    --------
+    >>> ds.brain_slices(4).shape
+    (4, 150, 150)
+    """
     if not 1 <= whole(count, "count") <= 100:
         raise ValueError(f"count must be from 1 to 100, the number of slices that ship, not {count}")
     with (files("dynsamp.data") / "colin27" / "slices.npz").open("rb") as file, np.load(file) as stored:

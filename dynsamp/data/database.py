@@ -5,19 +5,20 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/database.ipynb #b0b88e0e
+# %% ../../nbs/source/data/database.ipynb #35c46979
 import os
 import shlex
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from dynsamp.core.image import Spacing
-from dynsamp.data.files import FileImages, _Entry
+from dynsamp.core.checks import warn
+from dynsamp.core.image import Layout, Spacing
+from dynsamp.data.files import FileImages, FileItem
 from dynsamp.data.items import digest, spread
 from dynsamp.data.matching import Pairing, in_natural_order, pairing_of
 from dynsamp.data.names import by_markers, split_by_marker
@@ -31,8 +32,9 @@ from dynsamp.files.formats.dicom import Dicom
 from dynsamp.files.reading import CLEAN, NOISY, PathLike, open_image
 from dynsamp.files.series import check_numbering, in_series, in_volumes, stacked
 
-# %% ../../nbs/source/data/database.ipynb #2d2596e0
-def _channel_axis(entries: Sequence[_Entry], asked: int | None) -> int | None:
+# %% ../../nbs/source/data/database.ipynb #a547f53e
+def common_channel_axis(entries: Sequence[FileItem], asked: int | None) -> int | None:
+    "The channel axis that all these arrays have. `asked` is the one that the user gave, if any."
     grey = [entry.name for entry in entries if entry.slicing.channel_axis is None]
     colour = [entry for entry in entries if entry.slicing.channel_axis is not None]
     if grey and colour:
@@ -43,31 +45,38 @@ def _channel_axis(entries: Sequence[_Entry], asked: int | None) -> int | None:
         raise ValueError(f"{grey[0]} has no channels: leave channel_axis out")
     return colour[0].slicing.channel_axis if colour else None
 
-
-def _spacing(entries: Sequence[_Entry]) -> Spacing:
+# %% ../../nbs/source/data/database.ipynb #ff9c55e3
+def common_spacing(entries: Sequence[FileItem]) -> Spacing:
+    "The voxel size of these volumes, in the unit of the first that states one."
     stated = [entry for entry in entries if entry.slicing.spacing is not None]
     known = []
     for entry in stated:
-        units = entry.slicing.part.unit, stated[0].slicing.part.unit
-        factor = {("µm", "mm"): 1e-3, ("mm", "µm"): 1e3}.get(units, 1)
-        known.append((entry.name, tuple(factor * step for step in entry.slicing.spacing or ())))
-    for name, spacing in known:
-        if not np.allclose(spacing, known[0][1], rtol=0.01, atol=0):
-            first, other = (" × ".join(f"{step:g}" for step in steps) for steps in (known[0][1], spacing))
+        factor = {("µm", "mm"): 1e-3, ("mm", "µm"): 1e3}.get((entry.slicing.part.unit, stated[0].slicing.part.unit), 1)
+        known.append(tuple(factor * step for step in entry.slicing.spacing or ()))
+        if not np.allclose(known[-1], known[0], rtol=0.01, atol=0):
+            first, other = (" × ".join(f"{step:g}" for step in steps) for steps in (known[0], known[-1]))
             raise ValueError(
-                f"{known[0][0]} has voxels of {first} but {name} has {other}: resample them, learn on each kind apart, "
-                "or give one spacing for all"
+                f"{stated[0].name} has voxels of {first} but {entry.name} has {other}: "
+                "resample them, learn on each kind apart, or give one spacing for all"
             )
-    return known[0][1] if known else (1.0, 1.0, 1.0)
+    return known[0] if known else (1.0, 1.0, 1.0)
 
-# %% ../../nbs/source/data/database.ipynb #7345d4e8
-Opener = Callable[[int], FileImages]  # gives the images of one file of a side, by its number
+# %% ../../nbs/source/data/database.ipynb #d8e5c433
+def representatives(side: Listing, names: Sequence[str]) -> list[int]:
+    "The numbers of the files that are to stand for all."
+    root = os.path.join(side.root, "")
+    sizes = [os.stat(root + name).st_size for name in names]
+    return sorted({*spread(len(names)), int(np.argmin(sizes)), int(np.argmax(sizes))})
 
-
+# %% ../../nbs/source/data/database.ipynb #4010a9cd
 class ManyFiles(FileImages):
-    "The images of these files, which are all like those `looked_at`."
+    "The images of these files, which are all like those `looked_at`. `opener` opens one file, given its number."
 
-    def __init__(self, side: Listing, names: Sequence[str], opener: Opener, looked_at: FileImages) -> None:
+    knows_shapes = False
+
+    def __init__(
+        self, side: Listing, names: Sequence[str], opener: Callable[[int], FileImages], looked_at: FileImages
+    ) -> None:
         self.root, self.names, self.opener = side.root.absolute(), names, opener
         self.entries, self.order, self.each = looked_at.entries, looked_at.order, looked_at.counts[0]
         self.opened: dict[int, FileImages] = {}
@@ -75,40 +84,152 @@ class ManyFiles(FileImages):
     def __len__(self) -> int:
         return self.each * len(self.names)
 
-    @property
-    def knows_shapes(self) -> bool:
-        return False
-
-    def file(self, number: int) -> FileImages:
-        "The images of one file."
-        if number not in self.opened:
+    def source(self, k: int) -> FileItem:
+        number, place = divmod(k, self.each)
+        if (images := self.opened.get(number)) is None:
             images = self.opened[number] = self.opener(number)
             if len(images) != self.each:
-                warnings.warn(
+                warn(
                     f"{images.entries[0].name} holds {counted(len(images), 'image')}, but every file was taken to hold "
                     f"{self.each}, as those first opened do. To count them all, use Pairs.from_files with lazy=False",
                     DataWarning,
-                    stacklevel=2,
                 )
-        return self.opened[number]
-
-    def _find(self, k: int) -> tuple[_Entry, int]:
-        number, place = divmod(k, self.each)
-        images = self.file(number)
-        return images._find((2 * place + 1) * len(images) // (2 * self.each))
+        return images.source((2 * place + 1) * len(images) // (2 * self.each))
 
     def fingerprint(self) -> str:
         stamps = [(name, *size_and_time(self.root / name)) for name in self.names]
         return digest(stamps, self.each, self.entries[0].variable, self.entries[0].slicing.part.axes)
 
+# %% ../../nbs/source/data/database.ipynb #aa4b0c58
+class Request(NamedTuple):
+    "The arguments of `file_database`, with the files listed."
 
-def _telling(side: Listing, names: Sequence[str]) -> list[int]:
-    "The numbers of the files that are to stand for all."
-    root = os.path.join(side.root, "")
-    sizes = [os.stat(root + name).st_size for name in names]
-    return sorted({*spread(len(names)), int(np.argmin(sizes)), int(np.argmax(sizes))})
+    sides: list[Listing]  # the clean one, and then the noisy one if there is one
+    volume: bool = False
+    layout: Layout = Layout()
+    axes: str | None = None
+    prefer: Collection[str] = CLEAN
 
-# %% ../../nbs/source/data/database.ipynb #36e9302a
+# %% ../../nbs/source/data/database.ipynb #31c7e479
+def open_file(request: Request, side: int, name: str) -> ImageFile:
+    "One file of the clean side (0) or the noisy one (1)."
+    listing = request.sides[side]
+    try:
+        return open_image(listing.root / name, variable=listing.variable, prefer=NOISY if side else request.prefer)
+    except SeveralImages as error:
+        if [other.given for other in request.sides] != [listing.given] * 2:
+            raise
+        first, second = (shlex.quote(f"{listing.given}:{variable}") for variable in error.args[1][:2])
+        raise ValueError(f"{error}. Name the clean and then the noisy one: dynsamp learn {second} {first}") from None
+
+# %% ../../nbs/source/data/database.ipynb #bc313375
+def images_of(request: Request, sides: Sequence[Sequence[ImageFile]], order: str | None = None) -> list[FileImages]:
+    "A sequence of images for the files of each side."
+    options = request.volume, request.layout.channel_axis, request.axes
+    clean = FileImages(sides[0], *options, order=order)
+    images = [clean, *(FileImages(files, *options, partners=clean) for files in sides[1:])]
+    for file, other, count, other_count in zip(sides[0], sides[-1], clean.counts, images[-1].counts, strict=True):
+        if count != other_count:
+            raise ValueError(
+                f"{file.path} holds {count} images but {other.path} holds {other_count}: they must be equal"
+            )
+    return images
+
+# %% ../../nbs/source/data/database.ipynb #67547fe2
+def join_slices(files: Sequence[ImageFile]) -> ImageFile:
+    "One file, or these slices as a volume. A series whose normal points the other way comes in reverse."
+    if len(files) == 1:
+        return files[0]
+    check_numbering(files)
+    is_reversed = isinstance(files[0], Dicom) and in_series(files) == [list(files[::-1])]
+    return stacked(files[::-1] if is_reversed else files)
+
+# %% ../../nbs/source/data/database.ipynb #d0ad7f08
+def open_all(request: Request, names: Sequence[Sequence[str]]) -> list[FileImages]:
+    "The images of each side, from the headers of all its files."
+    opened = {name: open_file(request, 0, name) for name in dict.fromkeys(names[0])}
+    files = [opened[name] for name in names[0]]
+    sides = [files, *([open_file(request, 1, name) for name in noisy] for noisy in names[1:])]
+    if len(opened) < len(files):  # a clean image has many noisy shots
+        return images_of(request, sides)
+    groups = in_volumes(files) if request.volume else [[file] for series in in_series(files) for file in series]
+    place = {file: k for k, file in enumerate(files)}
+    joined = [[join_slices([side[place[file]] for file in group]) for group in groups] for side in sides]
+    return images_of(request, joined)
+
+# %% ../../nbs/source/data/database.ipynb #e2dd2d41
+def open_later(request: Request, names: Sequence[Sequence[str]], seen: FileImages, side: int, k: int) -> FileImages:
+    "The images of file `k` of one side, if they have the layout of the clean images that were `seen`."
+    files = [[open_file(request, number, own[k])] for number, own in enumerate(names)]
+    images = images_of(request, files, seen.order)[side]
+    common_channel_axis(seen.entries + images.entries, None)
+    if request.volume and not request.layout.spacing:
+        common_spacing(seen.entries + images.entries)
+    return images
+
+# %% ../../nbs/source/data/database.ipynb #19f57695
+def open_some(request: Request, names: Sequence[Sequence[str]]) -> list[FileImages] | None:
+    "The images of each side, from the headers of a few files, if those can stand for all."
+    numbers = representatives(request.sides[0], names[0])
+    files = [[open_file(request, side, own[k]) for k in numbers] for side, own in enumerate(names)]
+    seen = images_of(request, files)
+    corners = [[getattr(file, "corners", None) for file in side] for side in files]
+    are_alike = len(set(seen[0].counts)) == len({manner(entry.slicing) for entry in seen[0].entries}) == 1
+    if not are_alike or corners[0] != corners[-1]:
+        return None
+    opener = partial(open_later, request, names, seen[0])
+    return [ManyFiles(side, names[k], partial(opener, k), seen[k]) for k, side in enumerate(request.sides)]
+
+# %% ../../nbs/source/data/database.ipynb #ae655b9d
+def open_volume_and_slices(request: Request) -> list[FileImages] | None:
+    "One volume on each side, if that is what the sides hold."
+    if not request.volume or request.sides[0].single == request.sides[-1].single:
+        return None
+    sides = [
+        in_volumes([open_file(request, k, name) for name in side.images()]) for k, side in enumerate(request.sides)
+    ]
+    if sorted(len(group) > 1 for groups in sides for group in groups) != [False, True]:
+        return None
+    return images_of(request, [[join_slices(groups[0])] for groups in sides])
+
+# %% ../../nbs/source/data/database.ipynb #1c7c27cc
+def pair_names(request: Request, skip_unpaired: bool, trusting: bool) -> Pairing:
+    "The names on each side. Those of a lone side only need sorting."
+    if len(request.sides) == 1:
+        return Pairing([sorted(request.sides[0].images(trusting), key=in_natural_order)])
+    return pairing_of(request.sides[0], request.sides[1], skip_unpaired, trusting)
+
+
+def open_sides(request: Request, skip_unpaired: bool, lazy: bool) -> tuple[list[FileImages], Pairing]:
+    "The images of each side, and how their files were paired."
+    if images := open_volume_and_slices(request):
+        return images, Pairing([])
+    if lazy and max(len(side.sure) + len(side.unsure) for side in request.sides) > MANY:
+        with suppress(ValueError):
+            pairing = pair_names(request, skip_unpaired, trusting=True)
+            if len(pairing.sides[0]) > MANY and (images := open_some(request, pairing.sides)):
+                return images, pairing
+    pairing = pair_names(request, skip_unpaired, trusting=False)
+    return open_all(request, pairing.sides), pairing
+
+# %% ../../nbs/source/data/database.ipynb #2e5f87e3
+def remarks_on(sides: Sequence[Listing], pairing: Pairing) -> list[str]:
+    "What was passed over, and whether a lone folder looks like pairs."
+    remarks = [remark for side in sides for remark in side.remarks()]
+    if pairing.unpaired:
+        remarks.append(
+            f"passed over {counted(len(pairing.unpaired), 'file')} without a partner: {listed(pairing.unpaired, 20)}"
+        )
+    halves = split_by_marker(pairing.sides[0][:MANY]) if len(sides) == 1 else None
+    if halves and (pairs := by_markers(*halves).pairs):
+        given = shlex.quote(sides[0].given)
+        remarks.append(
+            f"{sides[0].given} seems to hold pairs, such as {pairs[0][0]} and {pairs[0][1]}, but all its files are "
+            f"taken for one kind. To learn from the pairs: dynsamp learn {given} {given}"
+        )
+    return list(dict.fromkeys(remarks))
+
+# %% ../../nbs/source/data/database.ipynb #5a866fab
 @dataclass(frozen=True)
 class FileDatabase:
     "The arguments for a `Pairs` of files."
@@ -119,131 +240,7 @@ class FileDatabase:
     spacing: Spacing | None
     paired: str = ""  # how the files were paired, with an example
 
-
-def _unit(files: Sequence[ImageFile]) -> ImageFile:
-    "One file, or these slices as a volume. A series whose normal points the other way comes in reverse."
-    if len(files) == 1:
-        return files[0]
-    check_numbering(files)
-    is_reversed = isinstance(files[0], Dicom) and in_series(files) == [list(files[::-1])]
-    return stacked(files[::-1] if is_reversed else files)
-
-
-@dataclass
-class _Reader:
-    "Opens the files of one side, or of two."
-
-    clean: Listing
-    noisy: Listing | None
-    volume: bool
-    channel_axis: int | None
-    spacing: Spacing | None
-    axes: str | None
-    prefer: Collection[str]
-
-    def open(self, side: Listing, name: str) -> ImageFile:
-        "One file. If it holds both kinds of image, an error shows how to name them."
-        try:
-            return open_image(
-                side.root / name, variable=side.variable, prefer=NOISY if side is self.noisy else self.prefer
-            )
-        except SeveralImages as error:
-            if self.noisy is None or self.clean.given != self.noisy.given:
-                raise
-            first, second = (shlex.quote(f"{side.given}:{variable}") for variable in error.args[1][:2])
-            raise ValueError(
-                f"{error}. Name the clean and then the noisy one: dynsamp learn {second} {first}"
-            ) from None
-
-    def images(
-        self, files: Sequence[ImageFile], others: Sequence[ImageFile], order: str | None = None
-    ) -> list[FileImages]:
-        "The images of these files, and of their partners if there are any."
-        layout = self.volume, self.channel_axis, self.axes
-        first = FileImages(files, *layout, order=order)
-        if not others:
-            return [first]
-        second = FileImages(others, *layout, first)
-        for file, other, count, other_count in zip(files, others, first.counts, second.counts, strict=True):
-            if count != other_count:
-                raise ValueError(
-                    f"{file.path} holds {count} images but {other.path} holds {other_count}: they must be equal"
-                )
-        return [first, second]
-
-    def every_file(self, ours: Sequence[str], theirs: Sequence[str]) -> list[FileImages]:
-        "Open them all. Slices come in spatial order, and together if volumes are wanted."
-        opened = {name: self.open(self.clean, name) for name in dict.fromkeys(ours)}
-        files = [opened[name] for name in ours]
-        others = [self.open(self.noisy, name) for name in theirs] if self.noisy else []
-        if len(opened) < len(files):  # many shots of a scene
-            return self.images(files, others)
-        groups = in_volumes(files) if self.volume else [[file] for series in in_series(files) for file in series]
-        partners = dict(zip(files, others, strict=False))
-        return self.images(
-            list(map(_unit, groups)), [_unit([partners[file] for file in group]) for group in groups if others]
-        )
-
-    def some_files(self, ours: Sequence[str], theirs: Sequence[str]) -> list[FileImages] | None:
-        "Open a few, unless those show that the names are not enough."
-
-        def opened(numbers: Sequence[int]) -> tuple[list[ImageFile], list[ImageFile]]:
-            others = [self.open(self.noisy, theirs[k]) for k in numbers] if self.noisy else []
-            return [self.open(self.clean, ours[k]) for k in numbers], others
-
-        files, others = opened(_telling(self.clean, ours))
-        clean, *noisy = self.images(files, others)
-        corners = [[getattr(file, "corners", None) for file in side] for side in (files, others or files)]
-        are_alike = len(set(clean.counts)) == len({manner(entry.slicing) for entry in clean.entries}) == 1
-        if not are_alike or corners[0] != corners[1]:
-            return None
-
-        def opener(side: int, number: int) -> FileImages:
-            images = self.images(*opened([number]), clean.order)[side]
-            _channel_axis(clean.entries + images.entries, None)
-            if self.volume and not self.spacing:
-                _spacing(clean.entries + images.entries)
-            return images
-
-        sides = [ManyFiles(self.clean, ours, partial(opener, 0), clean)]
-        if self.noisy:
-            sides.append(ManyFiles(self.noisy, theirs, partial(opener, 1), noisy[0]))
-        return list(sides)
-
-    def slices_and_one_file(self) -> list[FileImages] | None:
-        "A volume that is one file on one side, and a folder of slices on the other."
-        if not (self.volume and self.noisy) or self.clean.single == self.noisy.single:
-            return None
-        sides = [in_volumes([self.open(side, name) for name in side.images()]) for side in (self.clean, self.noisy)]
-        if sorted(len(group) > 1 for groups in sides for group in groups) != [False, True]:
-            return None
-        return self.images([_unit(sides[0][0])], [_unit(sides[1][0])])
-
-
-def _names(reader: _Reader, skip_unpaired: bool, trusting: bool) -> tuple[list[str], list[str], Pairing | None]:
-    if reader.noisy is None:
-        return sorted(reader.clean.images(trusting), key=in_natural_order), [], None
-    pairing = pairing_of(reader.clean, reader.noisy, skip_unpaired, trusting)
-    return [ours for ours, _ in pairing.names], [theirs for _, theirs in pairing.names], pairing
-
-
-def _remarks(reader: _Reader, names: Sequence[str], pairing: Pairing | None) -> list[str]:
-    "What was passed over, and whether a lone folder looks like pairs."
-    remarks = [remark for side in (reader.clean, reader.noisy) if side for remark in side.remarks()]
-    if pairing and pairing.unpaired:
-        remarks.append(
-            f"passed over {counted(len(pairing.unpaired), 'file')} without a partner: {listed(pairing.unpaired, 20)}"
-        )
-    halves = None if reader.noisy else split_by_marker(names[:MANY])
-    if halves and (pairs := by_markers(*halves).pairs):
-        given = shlex.quote(reader.clean.given)
-        remarks.append(
-            f"{reader.clean.given} seems to hold pairs, such as {pairs[0][0]} and {pairs[0][1]}, but all its files are "
-            f"taken for one kind. To learn from the pairs: dynsamp learn {given} {given}"
-        )
-    return list(dict.fromkeys(remarks))
-
-
+# %% ../../nbs/source/data/database.ipynb #a8d245e9
 def file_database(
     clean: PathLike,
     noisy: PathLike | None,
@@ -258,20 +255,14 @@ def file_database(
     "Find, match and order the files, and check from their headers that they make one database."
     if volume and spacing is not None and len(spacing) != 3:
         raise ValueError(f"spacing must have three entries for volumes, not be {spacing!r}")
-    volume = volume or len(spacing or ()) == 3
-    first, second = listing_of(clean, "clean"), None if noisy is None else listing_of(noisy, "noisy")
-    reader, pairing = _Reader(first, second, volume, channel_axis, spacing, axes, prefer), None
-    ours: list[str] = []
-    sides = reader.slices_and_one_file()
-    if not sides and lazy and max(len(side.sure) + len(side.unsure) for side in (first, second or first)) > MANY:
-        with suppress(ValueError):  # which the careful way explains, or gets past
-            ours, theirs, pairing = _names(reader, skip_unpaired, trusting=True)
-            sides = reader.some_files(ours, theirs) if len(ours) > MANY else None
-    if not sides:
-        ours, theirs, pairing = _names(reader, skip_unpaired, trusting=False)
-        sides = reader.every_file(ours, theirs)
-    for remark in _remarks(reader, ours, pairing):
-        warnings.warn(remark, DataWarning, stacklevel=3)
-    entries = [entry for side in sides for entry in side.entries]
-    layout = _channel_axis(entries, channel_axis), spacing or (_spacing(entries) if volume else None)
-    return FileDatabase(sides[0], sides[1] if second else None, *layout, pairing.sentence() if pairing else "")
+    sides = [listing_of(clean, "clean"), *([] if noisy is None else [listing_of(noisy, "noisy")])]
+    request = Request(sides, volume or len(spacing or ()) == 3, Layout(channel_axis, spacing), axes, prefer)
+    images, pairing = open_sides(request, skip_unpaired, lazy)
+    for remark in remarks_on(sides, pairing):
+        warn(remark, DataWarning)
+    entries = [entry for side in images for entry in side.entries]
+    layout = (
+        common_channel_axis(entries, channel_axis),
+        spacing or (common_spacing(entries) if request.volume else None),
+    )
+    return FileDatabase(images[0], None if noisy is None else images[1], *layout, pairing.sentence)

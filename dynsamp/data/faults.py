@@ -5,16 +5,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/faults.ipynb #653e9eb8
-from collections.abc import Callable, Iterable
+# %% ../../nbs/source/data/faults.ipynb #f6053661
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from dynsamp.core.arrays import Array
+from dynsamp.core.arrays import Array, Box, real_pixels
+from dynsamp.core.image import Image, Layout
 from dynsamp.data.alignment import (
     SURE,
     channel_shifts,
+    correlation,
     detail_of,
     lead,
     moved,
@@ -25,71 +28,18 @@ from dynsamp.data.alignment import (
     turns,
     warp_between,
 )
-from dynsamp.data.levels import levels_differ, line_between
+from dynsamp.data.items import Images
+from dynsamp.data.levels import at_extremes, levels_differ, line_between
 
-# %% ../../nbs/source/data/faults.ipynb #67ba0101
-# Set on simulated pairs and real training images
-LEAST_SLOPE = 0.6  # as a share of what is expected
-LEAST_EXPLAINED = 0.35  # of the noisy image's structure
-# A shift is named from the first length on, and from the second if it makes up this share of the pair's difference.
-LONG_SHIFT, SHORT_SHIFT, SHIFT_SHARE = 0.9, 0.25, 0.5
-WARP = 0.9  # pixels, at the edge of the window
-
-
-def _slope(clean: Array, noisy: Array) -> tuple[float, float]:
-    "The slope of one detail on the other, and its standard error."
-    around = ring_sum(clean, 5 if np.std(np.diff(clean)) > np.std(np.diff(noisy)) / 2 else 1)  # wider for two shots
-    strength = np.sum(clean * around)
-    if strength <= 0:
-        return 1.0, np.inf
-    slope = np.sum(noisy * around) / strength
-    return float(slope), float(standard_error((noisy - slope * clean) * around) / strength)
-
-
-def _unrelated(clean: Array, noisy: Array, expected: float | None) -> bool:
-    "Whether two details show different things. The slope `expected` between them is None under an unknown gain."
-    slope, error = _slope(clean, noisy)
-    if expected is not None:
-        return slope + SURE * error < LEAST_SLOPE * expected
-    if abs(slope) > 2 * SURE * error:
-        return False
-    structure, explained = noisy * ring_sum(noisy, 1), slope**2 * np.sum(clean * ring_sum(clean, 1))
-    has_structure = structure.sum() > SURE * standard_error(structure - structure.mean())
-    no_trace = abs(slope) < 3 * error and slope + 3 * error < LEAST_SLOPE
-    return bool(no_trace or (has_structure and explained < LEAST_EXPLAINED * structure.sum()))
-
-# %% ../../nbs/source/data/faults.ipynb #b950af7c
+# %% ../../nbs/source/data/faults.ipynb #c0dcc1fa
 class Fault(NamedTuple):
     "A kind of fault, and its size in words."
 
     kind: str  # "numbering", "turned", "content", "warped", "shift", "channels" or "scales"
     size: str
 
-
-Neighbours = Callable[[], Iterable[tuple[str, Array]]]  # reads the clean images before and after, with their names
-
-
-def _shift_in_words(offset: Array) -> str:
-    if len(offset) == 3:
-        return f"by ({', '.join(f'{step + 0:.2g}' for step in offset)}) voxels"
-    length = f"{np.linalg.norm(offset):.2g}"
-    ways = ("down", "up"), ("right", "left")
-    steps = [f"{abs(step):.2g} {way[int(step < 0)]}" for step, way in zip(offset, ways, strict=True) if step]
-    return f"by {length} {'pixel' if length == '1' else 'pixels'} ({' and '.join(steps)})"
-
-
-def _scales(clean: Array, noisy: Array) -> Fault | None:
-    wrong = next((k for k, pair in enumerate(zip(clean, noisy, strict=True)) if levels_differ(*pair)), None)
-    if wrong is None:
-        return None
-    if len(clean) > 1 and not any(map(levels_differ, clean[::-1], noisy)):
-        return Fault("channels", "in reverse order, as BGR is to RGB")
-    gain, offset = line_between(clean[wrong], noisy[wrong])
-    channel = f" in channel {wrong}" if len(clean) > 1 else ""
-    return Fault("scales", f"a gain of {gain:.3g} and an offset of {offset:.3g}{channel}")
-
-
-def _is_plainly_sound(clean: Array, noisy: Array) -> bool:
+# %% ../../nbs/source/data/faults.ipynb #7716d364
+def is_plainly_sound(clean: Array, noisy: Array) -> bool:
     "Whether the difference is unrelated to the clean channel and its derivatives. That is quick to find, and common."
     difference, probes = noisy - clean, [np.ones(clean.shape), clean - clean.mean()]
     for axis in np.flatnonzero(np.array(clean.shape) > 2):
@@ -99,71 +49,147 @@ def _is_plainly_sound(clean: Array, noisy: Array) -> bool:
         abs(np.sum(terms)) <= 3 * np.sqrt(np.sum(terms**2)) for terms in (difference * probe for probe in probes)
     )
 
+# %% ../../nbs/source/data/faults.ipynb #862f8c12
+def scale_faults(clean: Array, noisy: Array) -> list[Fault]:
+    "The gain and offset of the first channel whose levels differ, or that the channels are reversed."
+    wrong = next((k for k, pair in enumerate(zip(clean, noisy, strict=True)) if levels_differ(*pair)), None)
+    if wrong is None:
+        return []
+    if len(clean) > 1 and not any(map(levels_differ, clean[::-1], noisy)):
+        return [Fault("channels", "in reverse order, as BGR is to RGB")]
+    gain, offset = line_between(clean[wrong], noisy[wrong])
+    channel = f" in channel {wrong}" if len(clean) > 1 else ""
+    return [Fault("scales", f"a gain of {gain:.3g} and an offset of {offset:.3g}{channel}")]
 
-def _fit(clean: Array, noisy: Array) -> float:
-    "The correlation of two details."
-    return float(np.sum(noisy * clean) / (np.sqrt(np.sum(clean**2) * np.sum(noisy**2)) or 1))
+# %% ../../nbs/source/data/faults.ipynb #48bf959b
+def describe_shift(offset: Array) -> str:
+    "A shift in the words of a warning."
+    if len(offset) == 3:
+        return f"by ({', '.join(f'{step + 0:.2g}' for step in offset)}) voxels"
+    length = f"{np.linalg.norm(offset):.2g}"
+    ways = ("down", "up"), ("right", "left")
+    steps = [f"{abs(step):.2g} {way[int(step < 0)]}" for step, way in zip(offset, ways, strict=True) if step]
+    return f"by {length} {'pixel' if length == '1' else 'pixels'} ({' and '.join(steps)})"
+
+# %% ../../nbs/source/data/faults.ipynb #9686a429
+LONG_SHIFT, SHORT_SHIFT, SHIFT_SHARE = 0.9, 0.25, 0.5  # pixels, pixels, and a share of the difference
 
 
-def _shift(clean: Array, noisy: Array, offset: Array, where: str = "") -> Fault | None:
+def shift_faults(ours: Array, theirs: Array, offset: Array, where: str = "") -> list[Fault]:
     "The fault, if this shift between two details is worth naming."
     length = np.linalg.norm(offset)
     if length < SHORT_SHIFT:
-        return None
-    matters = 1 - _fit(moved(clean, offset), noisy) ** 2 < (1 - SHIFT_SHARE) * (1 - _fit(clean, noisy) ** 2)
-    return Fault("shift", _shift_in_words(offset) + where) if length >= LONG_SHIFT or matters else None
-
-
-def _warp(clean: Array, noisy: Array) -> Fault | None:
-    "The fault, if one detail is rotated or magnified by enough to matter at its edge."
-    angle, growth = warp_between(clean, noisy)
-    if np.hypot(angle, growth) * max(clean.shape) / 2 < WARP:
-        return None
-    if abs(angle) > abs(growth):
-        return Fault("warped", f"rotated by roughly {np.degrees(abs(angle)):.2g}°")
-    return Fault("warped", f"magnified by roughly {growth:+.1%}")
-
-
-def faults_of(clean: Array, noisy: Array, neighbours: Neighbours = tuple) -> list[Fault]:
-    "The faults of a pair whose channels come first, judged in one window."
-    whole, window = clean, richest(clean)
-    clean, noisy = clean[window], noisy[window]
-    if all(map(_is_plainly_sound, clean, noisy)):
         return []
-    if sorted(clean.shape[1:])[-2] < 12:
-        return list(filter(None, [_scales(clean, noisy)]))
-    ours, theirs = detail_of(clean), detail_of(noisy)
-    offset = shift_between(ours, theirs, SHORT_SHIFT)
-    best = moved(ours, offset)
-    # If the detail falls short, see whether the clean image fits better turned, or one of its neighbours does.
-    slope = np.sum(theirs * ours) / (np.sum(ours**2) or 1)
-    in_doubt = abs(slope - 1) > 0.02 + 2 * standard_error((theirs - slope * ours) * ours) / (np.sum(ours**2) or 1)
+    before, after = (1 - correlation(detail, theirs) ** 2 for detail in (ours, moved(ours, offset)))
+    matters = length >= LONG_SHIFT or after < (1 - SHIFT_SHARE) * before
+    return [Fault("shift", describe_shift(offset) + where)] if matters else []
+
+# %% ../../nbs/source/data/faults.ipynb #d09d2a60
+def align_channels(clean: Array, noisy: Array, shared: Array) -> tuple[Array, list[Fault]]:
+    "`clean` moved onto `noisy` by whole pixels, and the fault if a channel does not follow the `shared` shift."
+    shifts, faults = channel_shifts(clean, noisy, shared), list[Fault]()
+    for k in sorted(range(len(shifts)), key=lambda k: np.linalg.norm(shifts[k])):
+        if shifts[k] is not shared:
+            faults = shift_faults(detail_of(clean[[k]]), detail_of(noisy[[k]]), shifts[k], f" in channel {k}") or faults
+    return np.array([moved(channel, np.rint(own), np.nan) for channel, own in zip(clean, shifts, strict=True)]), faults
+
+# %% ../../nbs/source/data/faults.ipynb #38c2fabc
+WARP = 0.9  # pixels
+
+
+def warp_faults(ours: Array, theirs: Array) -> list[Fault]:
+    "The fault, if one detail is rotated or magnified by enough to matter."
+    angle, growth = warp_between(ours, theirs)
+    if np.hypot(angle, growth) * max(ours.shape) / 2 < WARP:
+        return []
+    if abs(angle) > abs(growth):
+        return [Fault("warped", f"rotated by roughly {np.degrees(abs(angle)):.2g}°")]
+    return [Fault("warped", f"magnified by roughly {growth:+.1%}")]
+
+# %% ../../nbs/source/data/faults.ipynb #2f066875
+def detail_slope(ours: Array, theirs: Array) -> tuple[float, float]:
+    "The slope of one detail on the other, and its standard error."
+    around = ring_sum(ours, 5 if np.std(np.diff(ours)) > np.std(np.diff(theirs)) / 2 else 1)  # wider for two shots
+    strength = np.sum(ours * around)
+    if strength <= 0:
+        return 1.0, np.inf
+    slope = np.sum(theirs * around) / strength
+    return float(slope), float(standard_error((theirs - slope * ours) * around) / strength)
+
+# %% ../../nbs/source/data/faults.ipynb #3f7605f2
+# Set on simulated pairs and real training images
+LEAST_SLOPE = 0.6  # as a share of what is expected
+LEAST_EXPLAINED = 0.35  # of the noisy image's structure
+
+
+def are_unrelated(ours: Array, theirs: Array, expected: float | None) -> bool:
+    "Whether two details show different things. The slope `expected` between them is None under an unknown gain."
+    slope, error = detail_slope(ours, theirs)
+    if expected is not None:
+        return slope + SURE * error < LEAST_SLOPE * expected
+    if abs(slope) > 2 * SURE * error:
+        return False
+    structure, explained = theirs * ring_sum(theirs, 1), slope**2 * np.sum(ours * ring_sum(ours, 1))
+    has_structure = structure.sum() > SURE * standard_error(structure - structure.mean())
+    no_trace = abs(slope) < 3 * error and slope + 3 * error < LEAST_SLOPE
+    return bool(no_trace or (has_structure and explained < LEAST_EXPLAINED * structure.sum()))
+
+# %% ../../nbs/source/data/faults.ipynb #556029e8
+def is_in_doubt(ours: Array, theirs: Array) -> bool:
+    "Whether the least-squares slope of one detail on the other is not quite one."
+    strength = np.sum(ours**2) or 1
+    slope = np.sum(theirs * ours) / strength
+    return bool(abs(slope - 1) > 0.02 + 2 * standard_error((theirs - slope * ours) * ours) / strength)
+
+# %% ../../nbs/source/data/faults.ipynb #04c4fd38
+Neighbours = Iterable[tuple[str, Array]]
+
+
+def neighbours_of(images: Images, index: int, layout: Layout) -> Iterator[tuple[str, Array]]:
+    "The names and pixels of the images before and after this one. They are read only when they are asked for."
+    for other in (index - 1, index + 1):
+        with suppress(ValueError, TypeError, OSError):  # which is reported if that pair is sampled
+            if 0 <= other < len(images):
+                pixels = Image.of(real_pixels(images[other], "image"), layout).pixels
+                yield images.name(other) or f"of pair {other}", pixels
+
+# %% ../../nbs/source/data/faults.ipynb #a69727c9
+def best_rival(whole: Array, window: Box, ours: Array, theirs: Array, neighbours: Neighbours) -> tuple[Fault, Array]:
+    "The candidate whose detail in `window` fits `theirs` best: the fault that it would mean, and that detail."
+    is_whole = whole[window].shape == whole.shape
     rivals = [
-        (Fault("turned", name), turn(ours[None])[0] if whole.shape == clean.shape else detail_of(turn(whole)[window]))
+        (Fault("turned", name), turn(ours[None])[0] if is_whole else detail_of(turn(whole)[window]))
         for name, turn in turns(whole.shape[1:])
     ]
-    for name, other in neighbours() if in_doubt else ():
-        if other.shape == whole.shape:
-            rivals.append((Fault("numbering", name), detail_of(other[window])))
-    fault, rival = max(rivals, key=lambda entry: _fit(entry[1], theirs))
-    rival = rival * np.std(ours) / (np.std(rival) or 1)
-    unrelated = Fault("content", f"a correlation of {_fit(ours, theirs):.2f} between their details")
-    if -_fit(ours, theirs) > max(_fit(best, theirs), _fit(rival, theirs)):  # inverted, which is a matter of the gain
-        return list(filter(None, [unrelated if _unrelated(ours, -theirs, None) else _scales(clean, noisy)]))
-    if _fit(rival, theirs) > _fit(best, theirs) and lead(theirs, ours, rival) > SURE:
-        return [unrelated if _unrelated(rival, theirs, None) else fault]
-    # Align the channels, and see whether they are the same scene on the same scale.
-    shift, shifts = _shift(ours, theirs, offset), channel_shifts(clean, noisy, offset)
-    for k in sorted(range(len(shifts)), key=lambda k: np.linalg.norm(shifts[k])):
-        if shifts[k] is not offset:
-            shift = _shift(detail_of(clean[[k]]), detail_of(noisy[[k]]), shifts[k], f" in channel {k}") or shift
-    clean = np.array([moved(channel, np.rint(own), np.nan) for channel, own in zip(clean, shifts, strict=True)])
-    scales = _scales(clean, noisy)
-    if (scales or shift) and _unrelated(best, theirs, None):
-        return [unrelated]
-    if in_doubt and (warp := _warp(best, theirs)):
-        return [warp]
-    intact = 1 - np.mean((noisy == np.fmin.reduce(noisy, None)) | (noisy == np.fmax.reduce(noisy, None)) | (noisy == 0))
-    if not (scales or shift) and _unrelated(best, theirs, intact):
-        return [unrelated]
-    return list(filter(None, [shift, scales]))
+    rivals += [
+        (Fault("numbering", name), detail_of(image[window])) for name, image in neighbours if image.shape == whole.shape
+    ]
+    fault, rival = max(rivals, key=lambda entry: correlation(entry[1], theirs))
+    return fault, rival * np.std(ours) / (np.std(rival) or 1)
+
+# %% ../../nbs/source/data/faults.ipynb #44646bdb
+def faults_of(whole: Array, noisy: Array, neighbours: Neighbours = ()) -> list[Fault]:
+    "The faults of a clean image and its noisy partner, judged in one window."
+    window = richest(whole)
+    clean, noisy = whole[window], noisy[window]
+    if all(map(is_plainly_sound, clean, noisy)):
+        return []
+    if sorted(clean.shape[1:])[-2] < 12:  # too narrow to have detail
+        return scale_faults(clean, noisy)
+    ours, theirs = detail_of(clean), detail_of(noisy)
+    offset = shift_between(ours, theirs, SHORT_SHIFT)
+    best, in_doubt = moved(ours, offset), is_in_doubt(ours, theirs)
+    fault, rival = best_rival(whole, window, ours, theirs, neighbours if in_doubt else ())
+    fit, best_fit, rival_fit = (correlation(detail, theirs) for detail in (ours, best, rival))
+    unrelated = [Fault("content", f"a correlation of {fit:.2f} between their details")]
+    if -fit > max(best_fit, rival_fit):  # inverted, which is a matter of the gain
+        return unrelated if are_unrelated(ours, -theirs, None) else scale_faults(clean, noisy)
+    if rival_fit > best_fit and lead(theirs, ours, rival) > SURE:
+        return unrelated if are_unrelated(rival, theirs, None) else [fault]
+    aligned, own_shift = align_channels(clean, noisy, offset)
+    faults = (own_shift or shift_faults(ours, theirs, offset)) + scale_faults(aligned, noisy)
+    if faults and are_unrelated(best, theirs, None):
+        return unrelated
+    if in_doubt and (warp := warp_faults(best, theirs)):
+        return warp
+    return unrelated if not faults and are_unrelated(best, theirs, 1 - at_extremes(noisy).mean()) else faults

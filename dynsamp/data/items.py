@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['position', 'spread', 'digest', 'Images', 'Held', 'as_images']
 
-# %% ../../nbs/source/data/items.ipynb #a06dd94c
+# %% ../../nbs/source/data/items.ipynb #c6fa1be9
 import hashlib
 import math
 import os
@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Box
+from ..core.arrays import Box, Pixels, real_pixels
 from ..core.checks import whole
-from ..core.image import Spacing, looks_like_colour, with_channels
+from ..core.image import Layout, Spacing, check_shape, looks_like_colour, with_channels
 from ..files.parts import bare_part, is_plain
 
 # %% ../../nbs/source/data/items.ipynb #59bd1194
@@ -30,18 +30,32 @@ def position(k: Any, length: int) -> int:
         raise IndexError(f"index {index} is out of range for {length} items")
     return index % length
 
-# %% ../../nbs/source/data/items.ipynb #c72325f1
+# %% ../../nbs/source/data/items.ipynb #3d531b68
 def spread(length: int, count: int = 8) -> tuple[int, ...]:
     "At most `count` indices: the middles of equal parts of `range(length)`."
     count = min(count, length)
     return tuple((2 * part + 1) * length // (2 * count) for part in range(count))
 
-
+# %% ../../nbs/source/data/items.ipynb #9b469d9f
 def digest(*parts: object) -> str:
     "A short hash of values whose `repr` is the same in every process."
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
-# %% ../../nbs/source/data/items.ipynb #78bbc4ec
+# %% ../../nbs/source/data/items.ipynb #0af89d60
+def content_digest(image: Any) -> str:
+    "A hash of an image's shape, type, values and mask."
+    pixels = np.asarray(image)
+    data = b"" if pixels.dtype.hasobject else pixels.tobytes()
+    if np.ma.isMaskedArray(image) and np.ma.is_masked(image):
+        data += np.ma.getmaskarray(image).tobytes()
+    return digest(pixels.shape, pixels.dtype.str, hashlib.sha256(data).hexdigest())
+
+# %% ../../nbs/source/data/items.ipynb #60f4050b
+def constant(image: Any) -> Any:
+    "`image` itself."
+    return image
+
+# %% ../../nbs/source/data/items.ipynb #d016cdfd
 class Images(ABC):
     "A sequence of images that are read on demand, from any thread."
 
@@ -75,27 +89,15 @@ class Images(ABC):
 
     def window(self, k: int, box: Box, channel_axis: int | None) -> Callable[[], Any]:
         "Like `source`, for a box of the image's spatial axes."
-        return partial(_given, np.asanyarray(self[k])[with_channels(box, channel_axis)].copy())
+        return partial(constant, np.asanyarray(self[k])[with_channels(box, channel_axis)].copy())
 
     def __getitem__(self, k: int) -> Any:
         return self.source(position(k, len(self)))()
 
-# %% ../../nbs/source/data/items.ipynb #c6470487
-_ONE_READER = threading.RLock()
+# %% ../../nbs/source/data/items.ipynb #acd44b9e
+ONE_READER = threading.RLock()
 
-
-def _given(image: Any) -> Any:
-    return image
-
-
-def _content(image: Any) -> str:
-    pixels = np.asarray(image)
-    data = b"" if pixels.dtype.hasobject else pixels.tobytes()
-    if np.ma.isMaskedArray(image) and np.ma.is_masked(image):
-        data += np.ma.getmaskarray(image).tobytes()
-    return digest(pixels.shape, pixels.dtype.str, hashlib.sha256(data).hexdigest())
-
-
+# %% ../../nbs/source/data/items.ipynb #f526ef0e
 class Held(Images):
     "The items of anything with `len()` and `[k]`."
 
@@ -107,10 +109,10 @@ class Held(Images):
 
     def source(self, k: int) -> Callable[[], Any]:
         if self.in_memory:
-            return partial(_given, self.items[k])
-        with _ONE_READER:
+            return partial(constant, self.items[k])
+        with ONE_READER:
             image = self.items[k]
-            return partial(_given, image.copy() if isinstance(image, np.ndarray) else image)
+            return partial(constant, image.copy() if isinstance(image, np.ndarray) else image)
 
     @property
     def knows_shapes(self) -> bool:
@@ -126,13 +128,13 @@ class Held(Images):
         if not self.knows_shapes:
             return super().window(k, box, channel_axis)
         index = with_channels(box, channel_axis)
-        with _ONE_READER:  # an array of Dask, Zarr or HDF5 reads only this box
+        with ONE_READER:  # an array of Dask, Zarr or HDF5 reads only this box
             part = self.items[k][index] if self.in_memory else self.items[k, *index]
-            return partial(_given, np.asanyarray(part.compute() if hasattr(part, "compute") else part).copy())
+            return partial(constant, np.asanyarray(part.compute() if hasattr(part, "compute") else part).copy())
 
     def fingerprint(self) -> str:
         indices = range(len(self)) if self.in_memory else spread(len(self))
-        return digest(len(self), [_content(self[k]) for k in indices])
+        return digest(len(self), [content_digest(self[k]) for k in indices])
 
 # %% ../../nbs/source/data/items.ipynb #e1a5e3e7
 def as_images(items: Any, name: str, channel_axis: int | None = None, spacing: Spacing | None = None) -> Images:
@@ -155,3 +157,17 @@ def as_images(items: Any, name: str, channel_axis: int | None = None, spacing: S
                 "spacing=(1, 1, 1) if it is a volume, or spacing=(1, 1) if it is indeed a stack"
             )
     return Held(items)
+
+# %% ../../nbs/source/data/items.ipynb #da1cee9e
+def checked_pair(clean: Any, noisy: Any, name: str, layout: Layout) -> tuple[Pixels, Pixels]:
+    "Both images in the types that they are stored in, if they have one shape and it suits the layout."
+    clean, noisy = real_pixels(clean, f"the clean image of {name}"), real_pixels(noisy, f"the noisy image of {name}")
+    check_equal_shapes(clean.shape, noisy.shape, name)
+    check_shape(clean.shape, name, *layout)
+    return clean, noisy
+
+
+def check_equal_shapes(clean: tuple[int, ...], noisy: tuple[int, ...], name: str) -> None:
+    "Raise unless the two images of a pair have one shape."
+    if clean != noisy:
+        raise ValueError(f"{name} has shapes {clean} (clean) and {noisy} (noisy): they must be equal")

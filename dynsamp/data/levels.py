@@ -5,30 +5,78 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/levels.ipynb #d203a89b
+# %% ../../nbs/source/data/levels.ipynb #f4f435e4
 import math
+from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, Pixels
-from dynsamp.data.alignment import BLOCK, SURE, WIDE, box_mean, ring_sum, standard_error
+from dynsamp.core.arrays import Array, Mask
+from dynsamp.data.alignment import BLOCK, SURE, TAILS, WIDE, box_mean, ring_sum, standard_error
 
-# %% ../../nbs/source/data/levels.ipynb #d732fa4b
-BANDS, FEWEST = 6, 24  # and the pixels that a band needs
-MOST_FLOOR = 64  # variances: what the sum of squares of sixteen coils gives
-# A difference counts if it is more than all three of these. They were set on simulated pairs and real training images.
-NOISE_SHARE = 0.15  # of the noise level
-SPAN_SHARE, LEAST_SHARE = 0.04, 0.015  # of the span of the clean image; the second if that is more than the noise
+# %% ../../nbs/source/data/levels.ipynb #b1d1e6cb
+BANDS = 6
 
 
-def _around(clean: Array, present: Pixels, hole: int) -> Array:
-    "The mean of the present pixels in a ring around each one."
+def ring_mean(clean: Array, present: Mask, hole: int) -> Array:
+    "The mean of the present pixels in a ring around each one, less their mean over the image."
     mean = clean[present].mean()
     return np.asarray(ring_sum(np.where(present, clean - mean, 0), hole) / ring_sum(1.0 * present, hole).clip(1))
 
 
-def _at_extremes(noisy: Array) -> Pixels:
-    return np.asarray((noisy == np.nanmin(noisy)) | (noisy == np.nanmax(noisy)) | (noisy == 0))
+def brightness_bands(clean: Array, present: Mask) -> list[Mask]:
+    "The present pixels of each band, from the darkest to the brightest."
+    guide = ring_mean(clean, present, 3)
+    darkest, brightest = np.quantile(guide[present], TAILS)
+    numbers = np.digitize(guide, np.linspace(darkest, brightest, BANDS + 1)[1:-1])
+    return [present & (numbers == number) for number in range(BANDS)]
+
+# %% ../../nbs/source/data/levels.ipynb #ff0e0826
+def at_extremes(noisy: Array) -> Mask:
+    "The pixels that noise may have replaced."
+    return np.asarray((noisy == np.fmin.reduce(noisy, None)) | (noisy == np.fmax.reduce(noisy, None)) | (noisy == 0))
+
+# %% ../../nbs/source/data/levels.ipynb #b80c1ce4
+FEWEST = 24  # pixels that a band needs
+MOST_FLOOR = 64  # variances: what the sum of squares of sixteen coils gives
+
+
+def magnitude_floor(clean: Array, noisy: Array, darkest: Mask) -> float | None:
+    "The floor that the darkest band shows, or zero if it is not dark. None if `noisy` cannot hold magnitudes."
+    if np.nanmin(noisy) < 0 or np.mean((noisy == 0) & (box_mean(1.0 * (noisy == 0), 3) < 0.3)) >= 0.005:
+        return None
+    u, f = (image[darkest & ~at_extremes(noisy)] for image in (clean, noisy))
+    is_dark = np.count_nonzero(darkest) >= FEWEST and u.size and np.abs(u).mean() < 3 * np.std(f - u)
+    return min(float(np.mean(f**2 - u**2)), MOST_FLOOR * float(np.var(f - u))) if is_dark else 0.0
+
+# %% ../../nbs/source/data/levels.ipynb #1262b34a
+def band_excess(clean: Array, noisy: Array, extreme: Mask, floor: float | None) -> float:
+    "How much of the difference in one band no kind of noise explains. The arrays hold the pixels of that band."
+    summaries: list[Any] = [np.mean(noisy - clean), np.median(noisy - clean)]
+    u, f = clean[~extreme], noisy[~extreme]
+    if u.size:
+        summaries.append(np.mean(f - u))
+    if u.size and floor is not None:
+        summaries.append(np.mean(f - np.sqrt(u**2 + max(floor, 2 * np.var(f - u)))))
+    return float(max(min(summaries), -max(summaries), 0))
+
+# %% ../../nbs/source/data/levels.ipynb #b41ab856
+def band_errors(difference: Array, present: Mask, bands: list[Mask]) -> Array:
+    "The standard error of the mean difference in each band."
+    rest = np.where(present, difference, difference[present].mean())
+    rest = np.where(present, rest - box_mean(rest, WIDE), 0)
+    inflation = min(standard_error(rest) / math.sqrt(np.sum(rest**2) or 1), BLOCK)
+    errors = []
+    for band in bands:
+        d = difference[band]
+        own = standard_error(np.where(band, difference - d.mean(), 0)) / d.size if np.ptp(d) else 0.0
+        errors.append(max(own, inflation * d.std() / math.sqrt(d.size)))
+    return np.array(errors)
+
+# %% ../../nbs/source/data/levels.ipynb #c8c037b1
+# A difference counts if it is more than all three of these. They were set on simulated pairs and real training images.
+NOISE_SHARE = 0.15  # of the noise level
+SPAN_SHARE, LEAST_SHARE = 0.04, 0.015  # of the span of the clean image; the second if that is more than the noise
 
 
 def levels_differ(clean: Array, noisy: Array) -> bool:
@@ -37,49 +85,26 @@ def levels_differ(clean: Array, noisy: Array) -> bool:
     present = ~np.isnan(difference)
     if present.sum() < 64:
         return False
-    span = float(np.ptp(np.quantile(clean[present], [0.002, 0.998])))
+    span = float(np.ptp(np.quantile(clean[present], TAILS)))
     if np.mean(box_mean(np.where(present, difference, 0), WIDE) ** 2) < (LEAST_SHARE * span / 4) ** 2:
         return False  # far too little to count, which is quick to see
-    guide = _around(clean, present, 3)
-    darkest, brightest = np.quantile(guide[present], [0.002, 0.998])
-    bands = np.digitize(guide, np.linspace(darkest, brightest, BANDS + 1)[1:-1])
-    extreme = _at_extremes(noisy)
-    could_be_magnitudes = (
-        np.nanmin(noisy) >= 0 and np.mean((noisy == 0) & (box_mean(1.0 * (noisy == 0), 3) < 0.3)) < 0.005
-    )
-    floor = 0.0  # of the squared magnitudes
-    rest = np.where(present, difference, difference[present].mean())
-    rest = np.where(present, rest - box_mean(rest, WIDE), 0)
-    inflation = min(standard_error(rest) / math.sqrt(np.sum(rest**2) or 1), BLOCK)  # of an error, by correlated noise
-    excesses, errors, deviations = [], [], []
-    for band in range(BANDS):
-        inside = present & (bands == band)
-        if (count := np.count_nonzero(inside)) < FEWEST:
-            continue
-        d, ordinary = difference[inside], difference[inside & ~extreme]
-        summaries = [d.mean(), np.median(d), *([ordinary.mean()] if ordinary.size else [])]
-        if could_be_magnitudes:
-            u, f = np.abs(clean[inside & ~extreme]), noisy[inside & ~extreme]
-            if band == 0 and u.size and u.mean() < 3 * ordinary.std():
-                floor = min(np.mean(f**2 - u**2), MOST_FLOOR * ordinary.var())
-            if u.size:
-                summaries.append(np.mean(f - np.sqrt(u**2 + max(floor, 2 * ordinary.var()))))
-        excesses.append(max(min(summaries), -max(summaries), 0))
-        own = standard_error(np.where(inside, difference - d.mean(), 0)) / count if np.ptp(d) else 0.0
-        errors.append(max(own, inflation * d.std() / math.sqrt(count)))
-        deviations.append(d.std())
-    if not any(excesses):
+    bands = brightness_bands(clean, present)
+    floor, extreme = magnitude_floor(clean, noisy, bands[0]), at_extremes(noisy)
+    bands = [band for band in bands if np.count_nonzero(band) >= FEWEST]
+    excess = np.array([band_excess(clean[band], noisy[band], extreme[band], floor) for band in bands])
+    if not excess.any():
         return False
-    excess, error, level = np.array(excesses), np.array(errors), math.sqrt(np.mean(np.square(deviations)))
+    error = band_errors(difference, present, bands)
+    level = math.sqrt(np.mean(np.square([difference[band].std() for band in bands])))
     least = max(NOISE_SHARE * level, np.clip(level, LEAST_SHARE * span, SPAN_SHARE * span))
     certainty = np.linalg.norm(excess / np.maximum(error, 1e-6 * excess.max()))
     return bool(certainty > SURE + 1 and np.mean(np.maximum(excess - error, 0) ** 2) > least**2)
 
-# %% ../../nbs/source/data/levels.ipynb #2df6e41e
-def _line(clean: Array, noisy: Array, chosen: Pixels) -> tuple[float, float, float]:
+# %% ../../nbs/source/data/levels.ipynb #152d45b9
+def fit_line(clean: Array, noisy: Array, chosen: Mask) -> tuple[float, float, float]:
     "The gain and the offset from the `chosen` pixels, and the variance about that line."
     c, f = (np.where(chosen, image - image[chosen].mean(), 0) for image in (clean, noisy))
-    instrument = np.where(chosen, _around(clean, chosen, 1), 0)
+    instrument = np.where(chosen, ring_mean(clean, chosen, 1), 0)
     instrument[chosen] -= instrument[chosen].mean()
     if np.sum(instrument * c) < 0.3 * math.sqrt(np.sum(instrument**2) * np.sum(c**2)):  # too fine a texture
         instrument = c
@@ -91,16 +116,16 @@ def _line(clean: Array, noisy: Array, chosen: Pixels) -> tuple[float, float, flo
             gain = float(slope)
     return gain, float(np.mean(noisy[chosen] - gain * clean[chosen])), float(np.mean((f - gain * c)[chosen] ** 2))
 
-
+# %% ../../nbs/source/data/levels.ipynb #dd4bfc6c
 def line_between(clean: Array, noisy: Array) -> tuple[float, float]:
     "The gain a and the offset b with which a·clean + b fits the noisy channel. A gain that may be one is one."
     present = ~np.isnan(noisy - clean)
     if not present.any():
         return 1.0, 0.0
-    low, high = np.quantile(clean[present], [0.002, 0.998])
+    low, high = np.quantile(clean[present], TAILS)
     if low < high:
         present &= np.abs(clean - (low + high) / 2) < 3 * (high - low)
-    lines, ordinary = [_line(clean, noisy, present)], present & ~_at_extremes(noisy)
+    lines, ordinary = [fit_line(clean, noisy, present)], present & ~at_extremes(noisy)
     if ordinary.any() and ordinary.sum() < 0.999 * present.sum():
-        lines.append(_line(clean, noisy, ordinary))
+        lines.append(fit_line(clean, noisy, ordinary))
     return lines[-1][:2] if lines[-1][2] < lines[0][2] / 2 else lines[0][:2]

@@ -5,78 +5,83 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/matched.ipynb #743d01d6
+# %% ../../nbs/source/data/matched.ipynb #b017622b
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, as_nan, masked, real_pixels
-from dynsamp.core.image import Spacing, check_shape
+from dynsamp.core.arrays import Array, as_nan, masked
+from dynsamp.core.image import Image, Layout, channels_back
 from dynsamp.core.missing import filled
 from dynsamp.data.alignment import channel_shifts, detail_of, moved, richest, shift_between
-from dynsamp.data.items import Images, digest
+from dynsamp.data.items import Images, checked_pair, digest
 from dynsamp.data.levels import line_between
 
-# %% ../../nbs/source/data/matched.ipynb #84421915
-MOST_PIXELS = 2**19  # to which a line is fitted
+# %% ../../nbs/source/data/matched.ipynb #e011920f
+def measure_shifts(clean: Array, noisy: Array) -> list[Array]:
+    "How far each channel of `clean` must move to lie on `noisy`. The list is empty if the contrast is inverted."
+    window = richest(clean)
+    ours, theirs = detail_of(clean[window]), detail_of(noisy[window])
+    shared = shift_between(ours, theirs)
+    is_upright = np.sum(theirs * moved(ours, shared)) > -np.sum(theirs * ours)
+    return channel_shifts(clean[window], noisy[window], shared) if is_upright else []
 
-
-def channels_first(image: Any, channel_axis: int | None) -> Array:
-    "A checked image as floats with its channels first, and NaN where it is masked."
-    return as_nan(image[None] if channel_axis is None else np.moveaxis(image, channel_axis, 0))
-
-
-def shifted(channel: Array, offset: Array) -> Array:
+# %% ../../nbs/source/data/matched.ipynb #7ab9a09e
+def shift_channel(channel: Array, offset: Array) -> Array:
     "One channel moved by `offset`, with NaN where it was missing or lay outside."
     if not offset.any():
         return channel
     holes = moved(1.0 * np.isnan(channel), np.rint(offset), 1) > 0
     return np.where(holes, np.nan, moved(filled(channel[None])[0], offset))
 
+# %% ../../nbs/source/data/matched.ipynb #ffe3b53c
+MOST_PIXELS = 2**19  # to which a line is fitted
 
-def brought_to(clean: Array, noisy: Array) -> Array:
-    "`clean` at the position of `noisy`, with each channel at its gain and offset. The channels come first."
-    window = richest(clean)
-    ours, theirs = detail_of(clean[window]), detail_of(noisy[window])
-    shared = shift_between(ours, theirs)
-    if np.sum(theirs * moved(ours, shared)) > -np.sum(theirs * ours):  # or else it is inverted
-        shifts = channel_shifts(clean[window], noisy[window], shared)
-        clean = np.array([shifted(channel, offset) for channel, offset in zip(clean, shifts, strict=True)])
+
+def measure_lines(clean: Array, noisy: Array) -> list[tuple[float, float]]:
+    "The gain and the offset of each channel, for two images that lie on each other."
     step = math.ceil((clean[0].size / MOST_PIXELS) ** (1 / (clean.ndim - 1)))
     some = np.s_[:, *[slice(None, None, step)] * (clean.ndim - 1)]
-    lines = map(line_between, clean[some], noisy[some])
-    return np.array([gain * channel + level for channel, (gain, level) in zip(clean, lines, strict=True)])
+    return list(map(line_between, clean[some], noisy[some]))
+
+# %% ../../nbs/source/data/matched.ipynb #0b42f03d
+def match_image(clean: Array, noisy: Array, known: dict[str, Any]) -> Array:
+    "`clean` at the position, gain and offset of `noisy`, with the channels first. `known` keeps what is measured."
+    if "shifts" not in known:
+        known["shifts"] = measure_shifts(clean, noisy)
+    if known["shifts"]:
+        clean = np.array(list(map(shift_channel, clean, known["shifts"])))
+    if "lines" not in known:
+        known["lines"] = measure_lines(clean, noisy)
+    return np.array([gain * channel + level for channel, (gain, level) in zip(clean, known["lines"], strict=True)])
+
+# %% ../../nbs/source/data/matched.ipynb #b80839d4
+@lru_cache(maxsize=2**14)
+def known_of(*key: object) -> dict[str, Any]:
+    "The one dict that belongs to this key. It is empty at first."
+    return {}
 
 
-def _matched(
-    clean: Callable[[], Any], noisy: Callable[[], Any], name: str, axis: int | None, spacing: Spacing | None
-) -> Array:
-    first, second = (
-        real_pixels(clean(), f"the clean image of {name}"),
-        real_pixels(noisy(), f"the noisy image of {name}"),
-    )
-    if first.shape != second.shape:  # which the pair then reports
-        return first
-    check_shape(first.shape, name, axis, spacing)
-    result = brought_to(channels_first(first, axis), channels_first(second, axis))
-    values, missing = (
-        part[0] if axis is None else np.moveaxis(part, 0, axis) for part in (filled(result), np.isnan(result))
-    )
-    return masked(values, missing)
+def read_matched(clean: Callable[[], Any], noisy: Callable[[], Any], name: str, layout: Layout) -> Array:
+    "Read a pair, and return its clean image matched to its noisy one."
+    pair = [Image.of(image, layout).pixels for image in checked_pair(clean(), noisy(), name, layout)]
+    known = known_of(name, *((image.shape, image.strides, zlib.crc32(image.ravel("K").data)) for image in pair))
+    result = match_image(pair[0], pair[1], known)
+    return masked(*(channels_back(part, layout.channel_axis) for part in (filled(result), np.isnan(result))))
 
-
+# %% ../../nbs/source/data/matched.ipynb #549f651b
 @dataclass(frozen=True)
 class Matched(Images):
-    "The `clean` images, each brought to its partner in `noisy` when it is read."
+    "The `clean` images, each matched to its partner in `noisy` when it is read."
 
     clean: Images
     noisy: Images
-    channel_axis: int | None
-    spacing: Spacing | None
+    layout: Layout
 
     def __len__(self) -> int:
         return len(self.clean)
@@ -85,8 +90,13 @@ class Matched(Images):
         return self.clean.name(k)
 
     def source(self, k: int) -> Callable[[], Array]:
-        name = self.noisy.name(k) or f"pair {k}"
-        return partial(_matched, self.clean.source(k), self.noisy.source(k), name, self.channel_axis, self.spacing)
+        name = self.noisy.name(k) or self.name(k) or f"pair {k}"
+        return partial(read_matched, self.clean.source(k), self.noisy.source(k), name, self.layout)
 
     def fingerprint(self) -> str:
         return digest(self.clean.fingerprint(), "matched")
+
+# %% ../../nbs/source/data/matched.ipynb #415eabd2
+def channels_first(image: Any, channel_axis: int | None) -> Array:
+    "A checked image as floats with its channels first, and NaN where it is masked."
+    return as_nan(image[None] if channel_axis is None else np.moveaxis(image, channel_axis, 0))

@@ -5,19 +5,20 @@
 # %% auto #0
 __all__ = ['name_key', 'match_names', 'find_images', 'match_files']
 
-# %% ../../nbs/source/data/matching.ipynb #c7945dca
+# %% ../../nbs/source/data/matching.ipynb #9b903c35
 import os
 import shlex
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
+from operator import attrgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dynsamp.core.image import middle
 from dynsamp.data.names import (
     Match,
     by_difference,
@@ -27,6 +28,7 @@ from dynsamp.data.names import (
     by_run,
     by_scene,
     grouped,
+    no_match,
     split_by_marker,
     splits,
     unmarked,
@@ -38,143 +40,136 @@ from dynsamp.files.formats.dicom import Dicom
 from dynsamp.files.parts import Slicing
 from dynsamp.files.reading import FORMATS, ending_of, format_of, natural_key, open_image
 
-# %% ../../nbs/source/data/matching.ipynb #0e5b8f65
+# %% ../../nbs/source/data/matching.ipynb #794ab46f
+Rule = Callable[[Sequence[str], Sequence[str]], Match]
+BY_NAME: dict[str, Rule] = {"by name": by_markers, "by what varies in their names": by_difference}
+
+
+def best_match(rules: Mapping[str, Rule], clean: Sequence[str], noisy: Sequence[str]) -> tuple[str, Match]:
+    "The first of these rules that pairs all the names, or else the one that comes closest, and its match."
+    tried = []
+    for words, rule in rules.items():
+        tried.append((words, rule(clean, noisy)))
+        if tried[-1][1].complete:
+            return tried[-1]
+    return max(tried, key=lambda entry: (len(entry[1].pairs), len(entry[1].rivals)))
+
+# %% ../../nbs/source/data/matching.ipynb #20c4ca09
 def by_place(clean: Listing, noisy: Listing, ours: Sequence[str], theirs: Sequence[str]) -> Match:
     "Pair these slices by their positions, or else none."
     paths = [{name: side.root / name for name in names} for side, names in ((clean, ours), (noisy, theirs))]
     if 1 < len(ours) == len(theirs) and all(format_of(path) is Dicom for side in paths for path in side.values()):
         files = [{name: Dicom(path) for name, path in side.items()} for side in paths]
-        places: list[Callable[[Dicom], Hashable]] = [
-            lambda file: (file.corner, file.directions),
-            lambda file: file.corners,
-        ]
-        for place in places:
+        for place in (attrgetter("corner", "directions"), attrgetter("corners")):
             left, right = ({name: place(file) for name, file in side.items()} for side in files)
             if len(set(left.values())) == len(left) and (match := by_keys(left, right)).complete:
                 return match
-    return Match([], (list(ours), list(theirs)), [])
+    return no_match(ours, theirs)
 
-# %% ../../nbs/source/data/matching.ipynb #05a0d287
-Rule = Callable[[Sequence[str], Sequence[str]], Match]
+# %% ../../nbs/source/data/matching.ipynb #92578ee5
+def by_file_name(rule: Rule, clean: Sequence[str], noisy: Sequence[str]) -> Match:
+    "`rule` on the files' own names, for the files of one folder on each side."
+    left, right = ({name.rpartition("/")[2]: name for name in names} for names in (clean, noisy))
+    match = rule(list(left), list(right))
+    alone, *rivals = (
+        ([left[name] for name in ours], [right[name] for name in theirs])
+        for ours, theirs in (match.alone, *match.rivals)
+    )
+    return Match([(left[ours], right[theirs]) for ours, theirs in match.pairs], alone, rivals)
 
 
-def _best(rules: Sequence[Rule], clean: Sequence[str], noisy: Sequence[str]) -> Match:
-    matches = []
-    for rule in rules:
-        matches.append(rule(clean, noisy))
-        if matches[-1].complete:
-            return matches[-1]
-    return max(matches, key=lambda match: (len(match.pairs), len(match.rivals)))
+BY_FILE_NAME: dict[str, Rule] = {words: partial(by_file_name, rule) for words, rule in BY_NAME.items()}
 
-
-def by_folder(clean: Sequence[str], noisy: Sequence[str], rules: Sequence[Rule]) -> Match:
+# %% ../../nbs/source/data/matching.ipynb #c812e143
+def by_folder(rules: Mapping[str, Rule], clean: Sequence[str], noisy: Sequence[str]) -> Match:
     "Pair the folders, and then the files within each two by these rules."
     left, right = (grouped({name: name.rpartition("/")[0] for name in names}) for names in (clean, noisy))
-    folders = _best(
-        [by_markers, by_difference], *([str(folder) for folder in side if folder] for side in (left, right))
-    )
-    match = Match([], ([], []), [])
+    _, folders = best_match(BY_NAME, *([str(folder) for folder in side if folder] for side in (left, right)))
     both = folders.pairs + ([("", "")] if "" in left and "" in right else [])
+    pairs, rivals = [], []
     for ours, theirs in [(*left, *right)] if len(left) == len(right) == 1 else both:
-        found = _best(rules, left[ours], right[theirs])
-        match.pairs.extend(found.pairs)
-        match.rivals.extend(found.rivals)
+        _, found = best_match(rules, left[ours], right[theirs])
+        pairs += found.pairs
+        rivals += found.rivals
         left[ours], right[theirs] = found.alone
-    for alone, side in zip(match.alone, (left, right), strict=True):
-        alone.extend(name for names in side.values() for name in names)
-    return match
+    ours_alone, theirs_alone = ([name for names in side.values() for name in names] for side in (left, right))
+    return Match(pairs, (ours_alone, theirs_alone), rivals)
 
-
-def _by_file_name(rule: Rule) -> Rule:
-    "`rule` on the files' own names, for the files of one folder on each side."
-
-    def within(clean: Sequence[str], noisy: Sequence[str]) -> Match:
-        left, right = ({name.rpartition("/")[2]: name for name in names} for names in (clean, noisy))
-        match = rule(list(left), list(right))
-
-        def whole(ours: Sequence[str], theirs: Sequence[str]) -> tuple[list[str], list[str]]:
-            return [left[name] for name in ours], [right[name] for name in theirs]
-
-        pairs = [(left[ours], right[theirs]) for ours, theirs in match.pairs]
-        return Match(pairs, whole(*match.alone), [whole(*rivals) for rivals in match.rivals])
-
-    return within
-
-# %% ../../nbs/source/data/matching.ipynb #e4737c99
-def _rules(clean: Listing, noisy: Listing, trusting: bool) -> Iterator[tuple[str, Rule]]:
-    within, place = [_by_file_name(by_markers), _by_file_name(by_difference)], partial(by_place, clean, noisy)
-    has_dicom = not trusting and any(FORMATS.get(ending_of(name), Dicom) is Dicom for name in clean.unsure)
-    if has_dicom:
-        yield "by place in the patient, or else by name", partial(by_folder, rules=[place, *within])
+# %% ../../nbs/source/data/matching.ipynb #f417fa41
+def rules_for(clean: Listing, noisy: Listing, trusting: bool) -> dict[str, Rule]:
+    "The rules that could pair these two listings, in the order to try them."
+    rules: dict[str, Rule] = {}
+    if not trusting and any(FORMATS.get(ending_of(name), Dicom) is Dicom for name in clean.unsure):
+        within: dict[str, Rule] = {"by place": partial(by_place, clean, noisy), **BY_FILE_NAME}
+        rules["by place in the patient, or else by name"] = partial(by_folder, within)
     if noisy.pattern and (clean.pattern or clean.single):
-        yield "by their patterns", partial(by_wildcards, clean.pattern, noisy.pattern)
-    yield "by name", by_markers
-    yield "by what varies in their names", by_difference
-    yield "by name, folder by folder", partial(by_folder, rules=within)
-    yield "by name, in each of the noisy folders", by_run
-    yield "with the one clean image of their scene", by_scene
+        rules["by their patterns"] = partial(by_wildcards, clean.pattern, noisy.pattern)
+    return {
+        **rules,
+        **BY_NAME,
+        "by name, folder by folder": partial(by_folder, BY_FILE_NAME),
+        "by name, in each of the noisy folders": by_run,
+        "with the one clean image of their scene": by_scene,
+    }
+
+# %% ../../nbs/source/data/matching.ipynb #652cd6b9
+CONFIRMED = 100  # pairs of a guess, at most
 
 
-def _attempt(clean: Listing, noisy: Listing, trusting: bool, ours: list[str], theirs: list[str]) -> tuple[str, Match]:
-    "The first rule that pairs all these names, or else the one that comes closest."
-    tried = []
-    for rule, apply in _rules(clean, noisy, trusting):
-        tried.append((rule, apply(ours, theirs)))
-        if tried[-1][1].complete:
-            return tried[-1]
-    return max(tried, key=lambda entry: (len(entry[1].pairs), len(entry[1].rivals)))
+def confirm_guess(rules: Mapping[str, Rule], ours: list[str], theirs: list[str]) -> tuple[str, Match] | None:
+    "The match that `by_ends` guesses, and the rule that confirms it, if one does."
+    if guess := by_ends(ours, theirs):
+        some = sorted(guess)[:: len(guess) // CONFIRMED + 1]
+        rule, match = best_match(rules, [name for name, _ in some], [name for _, name in some])
+        if sorted(match.pairs) == some:
+            return rule, match._replace(pairs=guess)
+    return None
 
-# %% ../../nbs/source/data/matching.ipynb #07d9c14a
-SMOOTHER = 0.9  # the clean image's mean difference between neighbours, at most, as a share of the noisy one's
+# %% ../../nbs/source/data/matching.ipynb #10d5af64
+def without_strays(ours: list[str], theirs: list[str], best: Match) -> Iterator[tuple[list[str], list[str]]]:
+    "The names of both sides, with likely strays left out in one way and then in another."
 
+    def usual(names: list[str]) -> list[str]:
+        kinds = {name: (name.count("/"), ending_of(name) if ending_of(name) in FORMATS else "") for name in names}
+        kind, count = Counter(kinds.values()).most_common(1)[0]
+        return [name for name in names if kinds[name] == kind] if 2 * count > len(names) else names
 
-def _roughness(path: Path, variable: str | None) -> float:
-    file = open_image(path, variable=variable)
-    slicing = Slicing(file.parts[0], str(path))
-    index = slicing.index(
-        len(slicing) // 2, tuple(slice(max(n // 2 - 256, 0), n // 2 + 256) for n in slicing.shape[:2])
+    yield usual(ours), usual(theirs)
+    if not any("/" in first + second for first, second in best.pairs):
+        yield [name for name in ours if "/" not in name], [name for name in theirs if "/" not in name]
+
+# %% ../../nbs/source/data/matching.ipynb #9ac9cb72
+def match_despite_strays(
+    rules: Mapping[str, Rule], ours: list[str], theirs: list[str], guess: bool
+) -> tuple[str, Match]:
+    "The best match of all these names, or else a complete one of most of them. If `guess`, the quick way comes first."
+    rule, match = (guess and confirm_guess(rules, ours, theirs)) or best_match(rules, ours, theirs)
+    for left, right in () if match.complete else without_strays(ours, theirs, match):
+        if left and right and len(left) + len(right) < len(ours) + len(theirs):
+            other_rule, other = best_match(rules, left, right)
+            if other.complete and len(other.pairs) >= len(match.pairs):
+                return other_rule, other
+    return rule, match
+
+# %% ../../nbs/source/data/matching.ipynb #5cea9388
+def describe_leftovers(match: Match, clean: Path, noisy: Path) -> str:
+    "Which files of these two folders have no partner, or else which have several."
+    if any(match.alone):
+        alone = [
+            root / name
+            for root, names in zip((clean, noisy), match.alone, strict=True)
+            for name in sorted(names, key=natural_key)
+        ]
+        if not match.pairs and all(match.alone):  # show both sides
+            alone.insert(1, alone.pop(len(match.alone[0])))
+        return f"no partner was found for {listed(alone)}"
+    ours, theirs = (
+        listed([root / name for name in names]) for root, names in zip((clean, noisy), match.rivals[0], strict=True)
     )
-    image: Any = np.ma.asarray(
-        slicing.arrange(file.read()[index] if (box := file.read_item(0, index)) is None else box), float
-    )
-    return float(np.abs(image[1:] - image[:-1]).mean() / (image.std() or 1))
+    return f"{ours} could pair with {theirs}, but a file must have exactly one partner"
 
-
-def _sides(clean: Listing, noisy: Listing, trusting: bool) -> tuple[list[str], list[str], str]:
-    "The clean and the noisy names, and a sentence if the pixels had to tell which are which."
-    ours, theirs = clean.images(trusting), noisy.images(trusting)
-    first, second = (os.path.join(side.root.resolve(), "") for side in (clean, noisy))
-    if clean.variable != noisy.variable or not (first.startswith(second) or second.startswith(first)):
-        return ours, theirs, ""
-    both = {first + name for name in ours} & {second + name for name in theirs}
-    if len(both) < len(ours) and (len(ours) > len(theirs) or len(both) == len(theirs)):
-        return [name for name in ours if first + name not in both], theirs, ""
-    if len(both) < len(theirs):
-        return ours, [name for name in theirs if second + name not in both], ""
-    if first != second or len(ours) < 2:
-        return ours, theirs, ""
-    if marked := split_by_marker(ours):
-        return *marked, ""
-    attempt, ways = partial(_attempt, clean, noisy, trusting), []
-    for halves in splits(sorted(ours), lambda *sides: attempt(*sides)[1].complete):
-        one, other = (_roughness(clean.root / name, clean.variable) for name in attempt(*halves)[1].pairs[0])
-        ways.append(
-            (min(one, other) / max(one, other) if one != other else 1.0, *(halves if one < other else halves[::-1]))
-        )
-    if len(ways) == 1 and ways[0][0] < SMOOTHER:
-        return ways[0][1], ways[0][2], " The smoother of the two was taken for the clean one."
-    if ways:
-        remedy = _remedy(clean, noisy, *min(ways)[1:])
-        raise ValueError(f"the names in {clean.given} do not say which files are clean. {remedy}")
-    return ours, theirs, ""
-
-# %% ../../nbs/source/data/matching.ipynb #8c81295f
-TRIED = (
-    "the same names, the usual markers (_gt, _noisy), what each side's names share, and one clean image for each scene"
-)
-
-
-def _remedy(clean: Listing, noisy: Listing, ours: list[str], theirs: list[str]) -> str:
+# %% ../../nbs/source/data/matching.ipynb #e92b035c
+def suggest_commands(clean: Listing, noisy: Listing, ours: list[str], theirs: list[str]) -> str:
     "Up to two commands with patterns that pair all these files, or else one for two files."
 
     def shown(names: Sequence[str], joint: str, suffix: bool = False) -> str:
@@ -194,34 +189,24 @@ def _remedy(clean: Listing, noisy: Listing, ours: list[str], theirs: list[str]) 
     files = f"If these two are partners: dynsamp learn {shown((ours[0], theirs[0]), ' ', True)}"
     return " ; ".join(offers) or (general + files if len(theirs) > 1 else files)
 
-
-def _seems_shifted(match: Match, ours: Sequence[str], theirs: Sequence[str]) -> bool:
+# %% ../../nbs/source/data/matching.ipynb #439437cb
+def seems_shifted(match: Match, ours: Sequence[str], theirs: Sequence[str]) -> bool:
     "Whether just the first file of one side and the last of the other are left over."
     if not match.pairs or [len(names) for names in match.alone] != [1, 1]:
         return False
     left, right = (sorted(names, key=natural_key) for names in (ours, theirs))
     return (match.alone[0][0], match.alone[1][0]) in ((left[0], right[-1]), (left[-1], right[0]))
 
-
-def _complaint(match: Match, clean: Path, noisy: Path) -> str:
-    if any(match.alone):
-        alone = [
-            root / name
-            for root, names in zip((clean, noisy), match.alone, strict=True)
-            for name in sorted(names, key=natural_key)
-        ]
-        if not match.pairs and all(match.alone):  # show both sides
-            alone.insert(1, alone.pop(len(match.alone[0])))
-        return f"no partner was found for {listed(alone)}"
-    ours, theirs = (
-        listed([root / name for name in names]) for root, names in zip((clean, noisy), match.rivals[0], strict=True)
-    )
-    return f"{ours} could pair with {theirs}, but a file must have exactly one partner"
+# %% ../../nbs/source/data/matching.ipynb #05d03b95
+TRIED = (
+    "the same names, the usual markers (_gt, _noisy), what each side's names share, and one clean image for each scene"
+)
 
 
-def _failure(match: Match, clean: Listing, noisy: Listing, ours: list[str], theirs: list[str]) -> ValueError:
+def pairing_error(match: Match, clean: Listing, noisy: Listing, ours: list[str], theirs: list[str]) -> ValueError:
+    "The error for a match that is not complete: what is left over, what was tried, and what to do."
     ours, theirs = sorted(ours, key=natural_key), sorted(theirs, key=natural_key)
-    if _seems_shifted(match, ours, theirs):
+    if seems_shifted(match, ours, theirs):
         files = shlex.join([str(clean.root / ours[0]), str(noisy.root / theirs[0])])
         remedy = (
             "The sides may be numbered from different starts, so that equal numbers are not partners: renumber one. "
@@ -235,85 +220,102 @@ def _failure(match: Match, clean: Listing, noisy: Listing, ours: list[str], thei
             f"To use just those: dynsamp learn {given} --skip-unpaired"
         )
     else:
-        remedy = _remedy(clean, noisy, ours, theirs)
-    return ValueError(f"{_complaint(match, clean.root, noisy.root)}. Tried: {TRIED}. {remedy}")
+        remedy = suggest_commands(clean, noisy, ours, theirs)
+    return ValueError(f"{describe_leftovers(match, clean.root, noisy.root)}. Tried: {TRIED}. {remedy}")
 
-# %% ../../nbs/source/data/matching.ipynb #3c049ae0
-WITH_ITSELF = "each with itself"
-CONFIRMED = 100  # pairs of a guess from `by_ends`
+# %% ../../nbs/source/data/matching.ipynb #0774af8f
+def roughness(path: Path, variable: str | None) -> float:
+    "The mean difference between neighbours in the middle of a file, as a share of the standard deviation there."
+    file = open_image(path, variable=variable)
+    slicing = Slicing(file.parts[0], str(path))
+    index = slicing.index(len(slicing) // 2, middle(slicing.shape[:2], (512, 512)))
+    image: Any = np.ma.asarray(
+        slicing.arrange(file.read()[index] if (box := file.read_item(0, index)) is None else box), float
+    )
+    return float(np.abs(image[1:] - image[:-1]).mean() / (image.std() or 1))
 
-
-@dataclass
-class Pairing:
-    "The pairs of two listings."
-
-    clean: Listing
-    noisy: Listing
-    names: list[tuple[str, str]]
-    rule: str = ""  # how they were found, in words
-    remark: str = ""
-    unpaired: list[Path] = field(default_factory=list)
-
-    def sentence(self) -> str:
-        "How the files were paired, with an example."
-        ours, theirs = self.names[0]
-        example = f"{self.clean.root / ours} with {self.noisy.root / theirs}"
-        return (
-            self.rule
-            and f"Paired {counted(len(self.names), 'noisy file')} {self.rule}, such as {example}.{self.remark}"
-        )
+# %% ../../nbs/source/data/matching.ipynb #81fe3942
+SMOOTHER = 0.9  # the clean image's roughness, at most, as a share of the noisy one's
 
 
+def split_by_roughness(
+    clean: Listing, noisy: Listing, names: list[str], rules: Mapping[str, Rule]
+) -> tuple[list[str], list[str], str]:
+    "The smoother half of `names`, the rougher half, and a remark. If they have no halves, each side gets them all."
+    ways = []
+    for halves in splits(sorted(names), lambda *sides: best_match(rules, *sides)[1].complete):
+        one, other = (roughness(clean.root / name, clean.variable) for name in best_match(rules, *halves)[1].pairs[0])
+        ratio = min(one, other) / max(one, other) if one != other else 1.0
+        ways.append((ratio, *(halves if one < other else halves[::-1])))
+    if not ways:
+        return names, names, ""
+    ratio, ours, theirs = min(ways)
+    if len(ways) == 1 and ratio < SMOOTHER:
+        return ours, theirs, " The smoother of the two was taken for the clean one."
+    raise ValueError(
+        f"the names in {clean.given} do not say which files are clean. {suggest_commands(clean, noisy, ours, theirs)}"
+    )
+
+# %% ../../nbs/source/data/matching.ipynb #4f60d857
+def assign_sides(
+    clean: Listing, noisy: Listing, trusting: bool, rules: Mapping[str, Rule]
+) -> tuple[list[str], list[str], str]:
+    "The clean and the noisy names, and a remark if the pixels had to tell which are which."
+    ours, theirs = clean.images(trusting), noisy.images(trusting)
+    first, second = (os.path.join(side.root.resolve(), "") for side in (clean, noisy))
+    if clean.variable != noisy.variable or not (first.startswith(second) or second.startswith(first)):
+        return ours, theirs, ""
+    both = {first + name for name in ours} & {second + name for name in theirs}
+    if len(both) < len(ours) and (len(ours) > len(theirs) or len(both) == len(theirs)):
+        return [name for name in ours if first + name not in both], theirs, ""
+    if len(both) < len(theirs):
+        return ours, [name for name in theirs if second + name not in both], ""
+    if first != second or len(ours) < 2:
+        return ours, theirs, ""
+    marked = split_by_marker(ours)
+    return (*marked, "") if marked else split_by_roughness(clean, noisy, ours, rules)
+
+# %% ../../nbs/source/data/matching.ipynb #7ee6af75
 def in_natural_order(name: str) -> tuple[list[str], str, str]:
     "A sort key: folder by folder, with `slice2` before `slice10`."
     *folders, last = natural_key(name)
     return folders, last, name
 
+# %% ../../nbs/source/data/matching.ipynb #884c47d3
+class Pairing(NamedTuple):
+    "Which files are partners."
 
-def _without_strays(ours: list[str], theirs: list[str], best: Match) -> Iterator[tuple[list[str], list[str]]]:
-    def usual(names: list[str]) -> list[str]:
-        kinds = {name: (name.count("/"), ending_of(name) if ending_of(name) in FORMATS else "") for name in names}
-        kind, count = Counter(kinds.values()).most_common(1)[0]
-        return [name for name in names if kinds[name] == kind] if 2 * count > len(names) else names
+    sides: list[list[str]]  # the names on each side, with partners at the same place
+    sentence: str = ""  # how they were paired, with an example
+    unpaired: Sequence[Path] = ()
 
-    yield usual(ours), usual(theirs)
-    if not any("/" in first + second for first, second in best.pairs):
-        yield [name for name in ours if "/" not in name], [name for name in theirs if "/" not in name]
+# %% ../../nbs/source/data/matching.ipynb #ef6cbb8e
+WITH_ITSELF = "each with itself"
 
 
 def pairing_of(clean: Listing, noisy: Listing, skip_unpaired: bool = False, trusting: bool = False) -> Pairing:
     "Pair two listings. Two single files are partners whatever their names. If `trusting`, hardly a file is opened."
     if clean.single and noisy.single:
-        return Pairing(clean, noisy, [(clean.sure[0], noisy.sure[0])])
-    ours, theirs, remark = _sides(clean, noisy, trusting)
-
-    attempt = partial(_attempt, clean, noisy, trusting)
-    guess = by_ends(ours, theirs) if trusting else []
-    some = sorted(guess)[:: len(guess) // CONFIRMED + 1]
-    rule, match = attempt([name for name, _ in some], [name for _, name in some]) if guess else ("", None)
-    if match and sorted(match.pairs) == some:
-        match = match._replace(pairs=guess)
-    else:
-        rule, match = attempt(ours, theirs)
-    for left, right in () if match.complete else _without_strays(ours, theirs, match):
-        if left and right and len(left) + len(right) < len(ours) + len(theirs):
-            other_rule, other = attempt(left, right)
-            if other.complete and len(other.pairs) >= len(match.pairs) and not match.complete:
-                rule, match = other_rule, other
-    if not match.complete and not (skip_unpaired and match.pairs and not _seems_shifted(match, ours, theirs)):
-        raise _failure(match, clean, noisy, ours, theirs)
+        return Pairing([clean.sure[:1], noisy.sure[:1]])
+    rules = rules_for(clean, noisy, trusting)
+    ours, theirs, remark = assign_sides(clean, noisy, trusting, rules)
+    rule, match = match_despite_strays(rules, ours, theirs, guess=trusting)
+    if not match.complete and not (skip_unpaired and match.pairs and not seems_shifted(match, ours, theirs)):
+        raise pairing_error(match, clean, noisy, ours, theirs)
+    has_shots = len(dict(match.pairs)) < len(match.pairs)
+    pairs = sorted(match.pairs, key=lambda pair: (in_natural_order(pair[0]), has_shots and in_natural_order(pair[1])))
+    sides = [[name for name, _ in pairs], [name for _, name in pairs]]
     unpaired = [
         side.root / name
-        for side, names, paired in zip((clean, noisy), (ours, theirs), zip(*match.pairs, strict=True), strict=True)
+        for side, names, paired in zip((clean, noisy), (ours, theirs), sides, strict=True)
         for name in sorted(set(names) - set(paired))
     ]
-    names = sorted(match.pairs, key=lambda pair: in_natural_order(pair[0]))
-    if len({ours for ours, _ in names}) < len(names):
-        names.sort(key=lambda pair: (in_natural_order(pair[0]), in_natural_order(pair[1])))
-    with_itself = clean.root / names[0][0] == noisy.root / names[0][1] and clean.variable == noisy.variable
-    return Pairing(clean, noisy, names, WITH_ITSELF if with_itself else rule, remark, unpaired)
+    first, second = clean.root / sides[0][0], noisy.root / sides[1][0]
+    rule = WITH_ITSELF if first == second and clean.variable == noisy.variable else rule
+    sentence = f"Paired {counted(len(pairs), 'noisy file')} {rule}, such as {first} with {second}.{remark}"
+    return Pairing(sides, sentence, unpaired)
 
-# %% ../../nbs/source/data/matching.ipynb #c6eeb48d
+# %% ../../nbs/source/data/matching.ipynb #385929c7
 def name_key(path: Path) -> tuple[str, ...]:
     "The words and numbers of a file's name, without the usual markers."
     return unmarked(path.name)
@@ -323,10 +325,10 @@ def match_names(clean: Sequence[Path], noisy: Sequence[Path]) -> dict[Path, Path
     "The noisy partner of each clean file, by `name_key`. A file with none, or with two, is an error."
     match = by_keys(*({path.as_posix(): name_key(path) for path in paths} for paths in (clean, noisy)))
     if any(match.alone) or match.rivals:
-        raise ValueError(f"{_complaint(match, Path(), Path())}: rename files, or take them out")
+        raise ValueError(f"{describe_leftovers(match, Path(), Path())}: rename files, or take them out")
     return {Path(ours): Path(theirs) for ours, theirs in match.pairs}
 
-
+# %% ../../nbs/source/data/matching.ipynb #4e4e9665
 def find_images(root: Path) -> list[Path]:
     "`root` itself if it is a file, or the images in it and in its subfolders."
     listing = listing_of(root, "root")
@@ -335,8 +337,8 @@ def find_images(root: Path) -> list[Path]:
 
 def match_files(clean: Path, noisy: Path) -> dict[Path, Path]:
     "The noisy partner of each clean file, for two folders. Two single files are partners whatever their names."
-    found = pairing_of(listing_of(clean, "clean"), listing_of(noisy, "noisy"))
-    partners = {found.clean.root / ours: found.noisy.root / theirs for ours, theirs in found.names}
-    if len(partners) < len(found.names):
+    first, second = listing_of(clean, "clean"), listing_of(noisy, "noisy")
+    ours, theirs = pairing_of(first, second).sides
+    if len(set(ours)) < len(ours):
         raise ValueError(f"a file in {clean} has many shots, and not exactly one partner: use Pairs.from_files")
-    return partners
+    return {first.root / name: second.root / partner for name, partner in zip(ours, theirs, strict=True)}

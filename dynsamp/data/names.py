@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 from dynsamp.files.reading import CLEAN, FORMATS, NOISY, ending_of
 
-# %% ../../nbs/source/data/names.ipynb #8c7bb730
+# %% ../../nbs/source/data/names.ipynb #bc4ffdc1
 class Match(NamedTuple):
     "What a rule has made of two lists of names."
 
@@ -30,6 +30,11 @@ class Match(NamedTuple):
         return bool(self.pairs) and not (any(self.alone) or self.rivals)
 
 
+def no_match(clean: Sequence[str], noisy: Sequence[str]) -> Match:
+    "The match that leaves every name alone."
+    return Match([], (list(clean), list(noisy)), [])
+
+# %% ../../nbs/source/data/names.ipynb #cd18c2b4
 def stem(name: str) -> str:
     "A name without the extension of its format."
     ending = ending_of(name)
@@ -43,7 +48,7 @@ def grouped(keys: Mapping[str, Hashable]) -> dict[Hashable, list[str]]:
         groups[key].append(name)
     return groups
 
-
+# %% ../../nbs/source/data/names.ipynb #9586da81
 def by_keys(clean: Mapping[str, Hashable], noisy: Mapping[str, Hashable]) -> Match:
     "Pair names whose keys are equal. Among several with one key, those pair that differ only in case and extension."
     left, right = grouped(clean), grouped(noisy)
@@ -63,7 +68,7 @@ def by_keys(clean: Mapping[str, Hashable], noisy: Mapping[str, Hashable]) -> Mat
                 match.rivals.append((ours, theirs))
     return match
 
-# %% ../../nbs/source/data/names.ipynb #41d6144b
+# %% ../../nbs/source/data/names.ipynb #6007ceb7
 MARKERS = CLEAN | NOISY
 WORD = re.compile(r"[^\W\d_]+|\d+|/")
 
@@ -78,17 +83,22 @@ def unmarked(name: str) -> tuple[str, ...]:
     "`words(name)` without the usual markers."
     return tuple(word for word in words(name) if word not in MARKERS)
 
-
+# %% ../../nbs/source/data/names.ipynb #a22a1f64
 def by_markers(clean: Sequence[str], noisy: Sequence[str]) -> Match:
     "Pair names that are equal but for the usual markers."
     if set(clean) == set(noisy):
         return Match([(name, name) for name in clean], ([], []), [])
     return by_keys({name: unmarked(name) for name in clean}, {name: unmarked(name) for name in noisy})
 
-# %% ../../nbs/source/data/names.ipynb #69b4be80
+# %% ../../nbs/source/data/names.ipynb #2bf8d9a6
 CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])")
 
 
+def words_after(row: list[str], word: str) -> tuple[str, ...]:
+    "What follows `word`, each time that it occurs in `row`."
+    return tuple(following for own, following in zip(row, row[1:], strict=False) if own == word)
+
+# %% ../../nbs/source/data/names.ipynb #f6f71cf9
 class Side:
     "The names of one side as words, and the places in each of those that vary."
 
@@ -100,7 +110,9 @@ class Side:
         self.counts = {
             w: n for w, n in Counter(first).items() if not w.isdigit() and all(row.count(w) == n for row in rows)
         }
-        labelled = {word for word in self.counts if len(lengths) > 1 and len({_after(row, word) for row in rows}) == 1}
+        labelled = {
+            word for word in self.counts if len(lengths) > 1 and len({words_after(row, word) for row in rows}) == 1
+        }
         free = {length: sorted(set(range(length)) - {k % length for k in fixed}) for length in lengths}
         self.varying = {
             name: [
@@ -130,15 +142,11 @@ class Side:
             for name, row in self.words.items()
         }
 
-
-def _after(row: list[str], word: str) -> tuple[str, ...]:
-    return tuple(following for own, following in zip(row, row[1:], strict=False) if own == word)
-
-# %% ../../nbs/source/data/names.ipynb #0a11cc21
+# %% ../../nbs/source/data/names.ipynb #76522972
 def by_difference(clean: Sequence[str], noisy: Sequence[str]) -> Match:
     "Pair names that are equal but for what all of their side share."
     if min(len(clean), len(noisy)) < 2:
-        return Match([], (list(clean), list(noisy)), [])
+        return no_match(clean, noisy)
     left, right = Side(clean), Side(noisy)
     landmarks = {word for word, count in left.counts.items() if right.counts.get(word) == count}
     numbers = len(left.fixed_numbers(clean[0])) == len(right.fixed_numbers(noisy[0]))
@@ -157,115 +165,117 @@ def by_ends(clean: Sequence[str], noisy: Sequence[str]) -> list[tuple[str, str]]
     is_one_to_one = len(left) == len(clean) == len(noisy) and left.keys() == right.keys()
     return [(name, right[middle]) for middle, name in left.items()] if is_one_to_one else []
 
-# %% ../../nbs/source/data/names.ipynb #9a80e3a6
+# %% ../../nbs/source/data/names.ipynb #4f8924e3
 AVERAGED = re.compile(r"(?i)(?<![a-z])(avg|average|mean|sum)[-_ ]?(of[-_ ]?)?\d+")  # this number counts shots
+
+
+def is_of_one_series(clean: str, shots: Sequence[str], lone: bool) -> bool:
+    "Whether `clean` is named like one of these files, so that the others have more likely lost their partners."
+    own, *rows = (unmarked(AVERAGED.sub("", name)) for name in (clean, *shots))
+    numbers, *their_numbers = ([word for word in row if word.isdigit()] for row in (own, *rows))
+    form, *their_forms = (["#" if word.isdigit() else word for word in row] for row in (own, *rows))
+    varying = sum(len(set(column)) > 1 for column in zip(*rows, strict=False))
+    if lone and (not all(Counter(numbers) <= Counter(row) for row in rows) or varying > 1):
+        return True
+    return bool(numbers and numbers in their_numbers) or form in their_forms
+
+# %% ../../nbs/source/data/names.ipynb #b40dc7db
 SHOT_WORDS = {"shot", "rep", "repeat", "take", "run"}  # a number after these is not a scene's
 
 
-def _varying_numbers(rows: Sequence[tuple[str, ...]]) -> int:
-    return sum(len(set(column)) > 1 for column in zip(*rows, strict=False))
+class Scenes:
+    "The scenes that the clean files show, and how the noisy names may refer to them."
 
+    def __init__(self, clean: Sequence[str], noisy: Sequence[str]) -> None:
+        folders = {name.rpartition("/")[0]: name for name in clean}
+        self.in_folders = len(folders) == len(clean) > 1
+        called = folders if self.in_folders else {name: name for name in clean}
+        left, self.shots = Side(called), Side(noisy)
+        self.files = {left.values(name): called[name] for name in called}
+        self.lengths, some = set(map(len, self.files)), next(iter(called))
+        before = left.words[some][: left.varying[some][0]][-1:] if left.varying[some] else []
+        self.label = before if before and before[0] in self.shots.counts else []  # a word before it on both sides
 
-def _of_one_series(clean: str, shots: Sequence[str], lone: bool) -> bool:
-    "Whether `clean` is named like one of these files, so that the others have more likely lost their partners."
-    own, *rows = (unmarked(AVERAGED.sub("", name)) for name in (clean, *shots))
-    numbers = [word for word in own if word.isdigit()]
-
-    def form(row: tuple[str, ...]) -> list[str]:
-        return ["#" if word.isdigit() else word for word in row]
-
-    same_numbers = numbers and any(numbers == [word for word in row if word.isdigit()] for row in rows)
-    if lone and (not all(Counter(numbers) <= Counter(row) for row in rows) or _varying_numbers(rows) > 1):
-        return True
-    return bool(same_numbers) or any(form(own) == form(row) for row in rows)
-
-
-def by_scene(clean: Sequence[str], noisy: Sequence[str]) -> Match:
-    "Pair each clean file with all the shots of its scene, or else none."
-    nothing = Match([], (list(clean), list(noisy)), [])
-    folders = {name.rpartition("/")[0]: name for name in clean}
-    in_folders = len(folders) == len(clean) > 1
-    called = folders if in_folders else {name: name for name in clean}
-    left, right = Side(called), Side(noisy)
-    scenes = {left.values(name): called[name] for name in called}
-    if len(scenes) < len(clean):
-        return nothing
-    lengths, some = set(map(len, scenes)), next(iter(called))
-    before = left.words[some][: left.varying[some][0]][-1:] if left.varying[some] else []
-    label = before if before and before[0] in right.counts else []
-
-    def scene_of(shot: str, start: int) -> str | None:
-        values, places, row = right.values(shot), right.varying[shot], right.words[shot]
-        found = [n for n in lengths if values[start : start + n] in scenes and start + n <= len(values)]
-        if len(found) != 1 or (label and row[: places[start]][-1:] != label):
+    def find(self, shot: str, start: int) -> str | None:
+        "The clean file whose scene `shot` names, from this one of its varying parts on."
+        values, places, row = self.shots.values(shot), self.shots.varying[shot], self.shots.words[shot]
+        found = [n for n in self.lengths if values[start : start + n] in self.files and start + n <= len(values)]
+        if len(found) != 1 or (self.label and row[: places[start]][-1:] != self.label):
             return None
-        if found[0] and SHOT_WORDS.intersection(row[: places[start]][-1:]) and not label:
+        if found[0] and SHOT_WORDS.intersection(row[: places[start]][-1:]) and not self.label:
             return None
         others = places[:start] + places[start + found[0] :]
-        if in_folders and "/" in shot and start == 0 or (others and all(row[k].isdigit() for k in others)):
-            return scenes[values[start : start + found[0]]]
-        return None
+        fits = (self.in_folders and "/" in shot and start == 0) or (others and all(row[k].isdigit() for k in others))
+        return self.files[values[start : start + found[0]]] if fits else None
 
-    choices, in_doubt = {}, False
-    for start in range(max(min(map(len, right.varying.values())), 1) if len(clean) > 1 else 1):
-        found = {shot: scene_of(shot, start) for shot in noisy}
-        if set(found.values()) == set(clean):
-            choices[start] = grouped(found)
-        elif set(found.values()) > set(clean):  # this number would do too, had no clean file been lost
-            in_doubt = not (label or in_folders)
-    if 0 in choices and (len(clean) == 1 or (in_folders and _follows_folders(choices[0]))):
-        choices = {0: choices[0]}
-    if len(choices) != 1 or not (label or 0 in choices):
-        return nothing
-    (shots,) = choices.values()
-    if in_doubt and _follows_folders(shots):  # the folders may be runs
-        return nothing
-    for name in clean:
-        own, *others = name, *shots[name]
-        if in_folders or len(clean) == 1:  # then the folders have paired, and only the files' own names can object
-            own, *others = (path.rpartition("/")[2] for path in (own, *others))
-        if _of_one_series(own, others, len(clean) == 1):
-            return nothing
-    return Match([(name, shot) for name in clean for shot in shots[name]], ([], []), [])
-
-
-def _follows_folders(shots: Mapping[Hashable, list[str]]) -> bool:
+# %% ../../nbs/source/data/names.ipynb #e60800e9
+def follows_folders(shots: Mapping[Hashable, list[str]]) -> bool:
     "Whether no folder holds the shots of two scenes."
     folders = [{name.rpartition("/")[0] for name in names} for names in shots.values()]
     return sum(map(len, folders)) == len(set().union(*folders))
 
-# %% ../../nbs/source/data/names.ipynb #d745a3a1
+# %% ../../nbs/source/data/names.ipynb #a10ef7be
+def group_shots(scenes: Scenes, clean: Sequence[str], noisy: Sequence[str]) -> dict[Hashable, list[str]] | None:
+    "The shots of each clean file, if there is just one way to read their names."
+    choices, in_doubt = {}, False
+    for start in range(max(min(map(len, scenes.shots.varying.values())), 1) if len(clean) > 1 else 1):
+        found = {shot: scenes.find(shot, start) for shot in noisy}
+        if set(found.values()) == set(clean):
+            choices[start] = grouped(found)
+        elif set(found.values()) > set(clean):  # this number would do too, had no clean file been lost
+            in_doubt = not (scenes.label or scenes.in_folders)
+    if 0 in choices and (len(clean) == 1 or (scenes.in_folders and follows_folders(choices[0]))):
+        return choices[0]
+    if len(choices) != 1 or not (scenes.label or 0 in choices):
+        return None
+    (shots,) = choices.values()
+    return None if in_doubt and follows_folders(shots) else shots  # the folders may be runs
+
+# %% ../../nbs/source/data/names.ipynb #c4553bc3
+def by_scene(clean: Sequence[str], noisy: Sequence[str]) -> Match:
+    "Pair each clean file with all the shots of its scene, or else none."
+    scenes = Scenes(clean, noisy)
+    if len(scenes.files) < len(clean) or not (shots := group_shots(scenes, clean, noisy)):
+        return no_match(clean, noisy)
+    folders_agree = scenes.in_folders or len(clean) == 1  # then only the files' own names can object
+    for name in clean:
+        own, *others = (path.rpartition("/")[2] if folders_agree else path for path in (name, *shots[name]))
+        if is_of_one_series(own, others, len(clean) == 1):
+            return no_match(clean, noisy)
+    return Match([(name, shot) for name in clean for shot in shots[name]], ([], []), [])
+
+# %% ../../nbs/source/data/names.ipynb #1c37844f
 def by_run(clean: Sequence[str], noisy: Sequence[str]) -> Match:
     "Pair the clean files with those of every one of several noisy folders, or else none."
-    nothing, depth = Match([], (list(clean), list(noisy)), []), clean[0].count("/")
+    depth = clean[0].count("/")
     runs = grouped({name: name.rsplit("/", depth + 1)[0] if name.count("/") > depth else "" for name in noisy})
     if min(len(runs), len(clean)) < 2 or "" in runs or any(len(names) != len(clean) for names in runs.values()):
-        return nothing
+        return no_match(clean, noisy)
     scenes, folders = Side(clean), Side(map(str, runs))
     both = set(map(scenes.values, scenes.words)) & set(map(folders.values, folders.words))
     if 2 * len(both) >= len(clean) or (both and scenes.counts.keys() & folders.counts.keys()):
-        return nothing
+        return no_match(clean, noisy)
     pairs = []
     for run, names in runs.items():
         own = [name.removeprefix(f"{run}/") for name in names]
         if not ((match := by_markers(clean, own)).complete or (match := by_difference(clean, own)).complete):
-            return nothing
+            return no_match(clean, noisy)
         pairs += [(ours, f"{run}/{theirs}") for ours, theirs in match.pairs]
     return Match(pairs, ([], []), [])
 
-# %% ../../nbs/source/data/names.ipynb #e0855490
+# %% ../../nbs/source/data/names.ipynb #4fb22213
 def split_by_marker(names: Sequence[str]) -> tuple[list[str], list[str]] | None:
     "The clean and the noisy names. If one kind is unmarked, it is the rest. The file's own name counts first."
     for part in (lambda name: name.rpartition("/")[2], str):
         rows = {name: set(words(CAMEL.sub(" ", part(name)))) | set(words(part(name))) for name in names}
-        for markers, order in ((CLEAN, 1), (NOISY, -1)):
+        for markers in (CLEAN, NOISY):
             marked = [name for name in names if markers & rows[name]]
             if 0 < len(marked) < len(names):
-                first, second = (marked, [name for name in names if not markers & rows[name]])[::order]
-                return first, second
+                rest = [name for name in names if not markers & rows[name]]
+                return (marked, rest) if markers is CLEAN else (rest, marked)
     return None
 
-
+# %% ../../nbs/source/data/names.ipynb #6a3ff039
 def splits(names: Sequence[str], pair_up: Callable[[list[str], list[str]], bool]) -> list[tuple[list[str], list[str]]]:
     "The ways to halve `names` so that they `pair_up`: by a word, or failing that by a word with its number."
     rows = Side(names).words

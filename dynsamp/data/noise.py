@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Noise', 'add_noise', 'Noisy']
 
-# %% ../../nbs/source/data/noise.ipynb #d95da2cb
+# %% ../../nbs/source/data/noise.ipynb #f357210e
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
@@ -15,11 +15,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.arrays import Array, Pixels, masked, real_pixels
-from ..core.checks import amount, whole
+from ..core.checks import amount, whole_number
 from .items import Images, as_images, digest
 from .survey import black_and_white
 
-# %% ../../nbs/source/data/noise.ipynb #ce4e5947
+# %% ../../nbs/source/data/noise.ipynb #15c278f3
+def count_photons(clean: Array, rate: float, rng: np.random.Generator, name: str) -> Array:
+    "`clean` with the noise of `rate` photons for each unit of intensity."
+    if clean.min() < 0:
+        raise ValueError(
+            f"poisson needs intensities of zero or more, but {name} reaches {clean.min():g}: shift or clip it"
+        )
+    if rate * clean.max() > 1e18:
+        raise ValueError(f"poisson={rate:g} gives {name} too many photons to count: lower it")
+    return rng.poisson(rate * clean) / rate
+
+# %% ../../nbs/source/data/noise.ipynb #9ec7f83a
+def scale_ends(pixels: Pixels, data_range: float | None) -> tuple[float, float]:
+    "Black and white. A given range starts at 0 if the image about fits that, and otherwise at its darkest pixel."
+    values = np.ma.compressed(pixels) if np.ma.count(pixels) else np.ma.filled(pixels, 0)
+    if data_range is None:
+        return black_and_white(values)
+    low, high = float(values.min()), float(values.max())
+    black = 0.0 if low >= -0.1 * data_range and high <= 1.1 * data_range else low
+    return black, black + data_range
+
+# %% ../../nbs/source/data/noise.ipynb #774b4bb2
 @dataclass(frozen=True)
 class Noise:
     "A checked recipe for noise. `add_noise` explains the fields."
@@ -41,74 +62,76 @@ class Noise:
     def __call__(self, clean: Any, rng: np.random.Generator, name: str = "clean") -> Array:
         pixels = real_pixels(clean, name)
         noisy = np.array(np.ma.filled(pixels, 0), dtype=np.float64, order="C")
-        values = (
-            np.ma.compressed(pixels) if np.ma.is_masked(pixels) and np.ma.count(pixels) else np.ma.filled(pixels, 0)
-        )
         if self.poisson is not None:
-            noisy[...] = _photons(noisy, self.poisson, rng, name)
+            noisy[...] = count_photons(noisy, self.poisson, rng, name)
         if self.gaussian:
             noisy += self.gaussian * rng.standard_normal(noisy.shape)
         if self.missing:
             noisy[rng.random(noisy.shape) < self.missing] = 0
         if self.salt_and_pepper:
-            (black, white), draw = _ends(values, self.data_range), rng.random(noisy.shape)
+            (black, white), draw = scale_ends(pixels, self.data_range), rng.random(noisy.shape)
             noisy[draw < self.salt_and_pepper] = white
             noisy[draw < self.salt_and_pepper / 2] = black
         if self.clip:
-            black, white = _ends(values, self.data_range)
-            np.clip(noisy, black, white, out=noisy)
+            np.clip(noisy, *scale_ends(pixels, self.data_range), out=noisy)
         missing = np.ma.getmask(pixels)
         return masked(np.where(missing, np.asarray(pixels), noisy), missing.copy()) if missing.any() else noisy
 
-# %% ../../nbs/source/data/noise.ipynb #f857ed8f
-def _photons(clean: Array, rate: float, rng: np.random.Generator, name: str) -> Array:
-    if clean.min() < 0:
-        raise ValueError(
-            f"poisson needs intensities of zero or more, but {name} reaches {clean.min():g}: shift or clip it"
-        )
-    if rate * clean.max() > 1e18:
-        raise ValueError(f"poisson={rate:g} gives {name} too many photons to count: lower it")
-    return rng.poisson(rate * clean) / rate
-
-
-def _ends(pixels: Pixels, data_range: float | None) -> tuple[float, float]:
-    "Black and white. A given range starts at 0 if the image about fits that, and otherwise at its darkest pixel."
-    if data_range is None:
-        return black_and_white(pixels)
-    low, high = float(pixels.min()), float(pixels.max())
-    black = 0.0 if low >= -0.1 * data_range and high <= 1.1 * data_range else low
-    return black, black + data_range
-
-
-def _checked_seed(seed: Any) -> int:
-    if whole(seed, "seed") < 0:
-        raise ValueError(f"seed must be zero or more, not {seed}")
-    return int(seed)
-
-# %% ../../nbs/source/data/noise.ipynb #87dd839c
+# %% ../../nbs/source/data/noise.ipynb #9e4febbb
 def add_noise(
     clean: ArrayLike,
     *,
-    gaussian: float = 0,  # standard deviation, in the image's own units
-    missing: float = 0,  # fraction of the values that are set to zero
-    salt_and_pepper: float = 0,  # fraction of the values that are set to black or white, half each
-    poisson: float | None = None,  # photons per unit of intensity: fewer are noisier
+    gaussian: float = 0,
+    missing: float = 0,
+    salt_and_pepper: float = 0,
+    poisson: float | None = None,
     seed: int | np.random.Generator | None = None,
-    clip: bool = False,  # whether to clip the result to black and white
-    data_range: float
-    | None = None,  # white minus black; by default 1 for floats in about [0, 1], 255 for uint8, else the range in use
+    clip: bool = False,
+    data_range: float | None = None,
 ) -> Array:
-    "A noisy float64 copy of `clean`, of any shape and in the same units. Each channel of a pixel is drawn separately."
+    """Simulate noise: photon noise first, then Gaussian noise, lost values, and salt and pepper.
+
+    Parameters
+    ----------
+    clean : array_like
+        An array of any shape. Each channel of a pixel gets noise of its own, and masked values get none.
+    gaussian : float
+        The standard deviation of Gaussian noise, in the image's own units.
+    missing : float
+        The fraction of the values that are set to zero.
+    salt_and_pepper : float
+        The fraction of the values that are set to black or to white, half each.
+    poisson : float, optional
+        The number of photons for each unit of intensity. Fewer are noisier.
+    seed : int or numpy.random.Generator, optional
+        Without it, each call gives other noise.
+    clip : bool
+        Whether to clip the result to black and white.
+    data_range : float, optional
+        White minus black. By default it is 1 for floats in about [0, 1], 255 for uint8, and else the range in use.
+
+    Returns
+    -------
+    ndarray
+        A noisy float64 copy of `clean`, in the same units and with the same mask.
+
+    Examples
+    --------
+    >>> noisy = ds.add_noise(np.zeros((100, 100)), gaussian=0.1, seed=0)
+    >>> round(float(noisy.std()), 2)
+    0.1
+    """
     noise = Noise(gaussian, missing, salt_and_pepper, poisson, clip, data_range)
     if not (seed is None or isinstance(seed, np.random.Generator)):
-        seed = _checked_seed(seed)
+        seed = whole_number(seed, "seed", 0)
     return noise(clean, np.random.default_rng(seed))
 
-# %% ../../nbs/source/data/noise.ipynb #b1703b55
-def _noisy(clean: Callable[[], Any], noise: Noise, seed: int, k: int, name: str) -> Array:
+# %% ../../nbs/source/data/noise.ipynb #2af2e58c
+def read_noisy(clean: Callable[[], Any], noise: Noise, seed: int, k: int, name: str) -> Array:
+    "Read clean image `k`, and add its noise."
     return noise(clean(), np.random.default_rng([seed, k]), name)
 
-
+# %% ../../nbs/source/data/noise.ipynb #107de160
 class Noisy(Images):
     "The images of the sequence `clean` with reproducible noise. `noise` holds arguments of `add_noise`."
 
@@ -118,7 +141,7 @@ class Noisy(Images):
             raise TypeError(f"the noise to add must be a dict such as {{'gaussian': 0.05}}, not {noise!r}")
         if unknown := sorted(set(noise) - set(known)):
             raise ValueError(f"there is no noise setting called {unknown[0]!r}: choose from {', '.join(known)}")
-        self.clean, self.noise, self.seed = as_images(clean, "clean"), Noise(**noise), _checked_seed(seed)
+        self.clean, self.noise, self.seed = as_images(clean, "clean"), Noise(**noise), whole_number(seed, "seed", 0)
 
     def __len__(self) -> int:
         return len(self.clean)
@@ -128,7 +151,7 @@ class Noisy(Images):
 
     def source_from(self, clean: Callable[[], Any], k: int) -> Callable[[], Array]:
         "`source(k)`, for a caller that has the source of clean image `k` already."
-        return partial(_noisy, clean, self.noise, self.seed, k, self.clean.name(k) or f"clean image {k}")
+        return partial(read_noisy, clean, self.noise, self.seed, k, self.clean.name(k) or f"clean image {k}")
 
     def fingerprint(self) -> str:
         return digest(self.clean.fingerprint(), self.noise, self.seed)

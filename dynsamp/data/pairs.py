@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PairSource', 'Pairs']
 
-# %% ../../nbs/source/data/pairs.ipynb #b11a2288
+# %% ../../nbs/source/data/pairs.ipynb #daf4fc05
 import copy
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,24 +13,25 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ..core.arrays import Array, Pixels, copied, real_pixels
-from ..core.image import Spacing, check_shape, checked_layout
+from ..core.checks import whole_number
+from ..core.image import Image, Layout, Spacing, checked_layout
 from .database import file_database
 from .estimation import checked_image
-from .faults import Fault, faults_of
+from .faults import Fault, faults_of, neighbours_of
 from .files import FileImages
-from .items import Images, as_images, digest, position, spread
-from .matched import Matched, channels_first
-from .noise import Noisy, _checked_seed
+from .items import Images, as_images, check_equal_shapes, checked_pair, digest, position, spread
+from .matched import Matched
+from .noise import Noisy
 from .patched import Patched, patch_starts
 from .recorrupted import Recorrupted
 from .survey import Survey, survey_of, survey_of_noisy
 from ..files.axes import checked_axes
 from ..files.reading import NOISY, PathLike
 
-# %% ../../nbs/source/data/pairs.ipynb #28691192
+# %% ../../nbs/source/data/pairs.ipynb #b2eeb4b8
 @dataclass(frozen=True)
 class PairSource:
     "Call it to read one pair."
@@ -43,25 +44,105 @@ class PairSource:
 
     def stored(self) -> tuple[Pixels, Pixels]:
         "The checked pair, in the types that it is stored in."
-        clean = real_pixels(self.clean(), f"the clean image of {self.name}")
-        noisy = real_pixels(self.noisy(), f"the noisy image of {self.name}")
-        if clean.shape != noisy.shape:
-            raise ValueError(
-                f"{self.name} has shapes {clean.shape} (clean) and {noisy.shape} (noisy): they must be equal"
-            )
-        check_shape(clean.shape, self.name, self.channel_axis, self.spacing)
-        return clean, noisy
+        return checked_pair(self.clean(), self.noisy(), self.name, Layout(self.channel_axis, self.spacing))
 
     def __call__(self) -> tuple[Array, Array]:
         clean, noisy = self.stored()
         return copied(clean), copied(noisy)
 
-# %% ../../nbs/source/data/pairs.ipynb #c341ce6f
-class Pairs:
-    """Clean and noisy images, from any two things with `len()` and `[k]`. Nothing is read until it is asked for.
+# %% ../../nbs/source/data/pairs.ipynb #7ee821c6
+def select_indices(old: Sequence[int], chosen: Sequence[int] | Pixels) -> Sequence[int]:
+    "The entries of `old` at the `chosen` positions."
+    if len(chosen) == 0:
+        raise ValueError("indices is empty: choose at least one pair")
+    if isinstance(chosen, range) and isinstance(old, range) and min(chosen[0], chosen[-1]) >= 0:
+        first, last = (old[position(chosen[end], len(old))] for end in (0, -1))
+        step = chosen.step * old.step
+        return range(first, last + step, step)
+    return tuple(old[position(k, len(old))] for k in chosen)
 
-    An item is an image or a volume, with one more axis if `channel_axis` names it. `spacing` is a pixel's size along
-    each spatial axis. Two arrays that have just the axes of one item are one pair. Masked pixels are left out.
+# %% ../../nbs/source/data/pairs.ipynb #c1fb82e3
+T = TypeVar("T")
+
+
+def copy_with(original: T, **attributes: Any) -> T:
+    "A shallow copy with these attributes replaced."
+    new = copy.copy(original)
+    vars(new).update(attributes)
+    return new
+
+# %% ../../nbs/source/data/pairs.ipynb #70d0fb86
+MADE_FROM = {Noisy: ["clean"], Recorrupted: ["images"], Matched: ["clean", "noisy"], Patched: ["images"]}  # attributes
+
+
+def bases_of(*sides: Images) -> list[Images]:
+    "The arrays or files beneath these sequences, in order."
+    found = []
+    for side in sides:
+        found += bases_of(*(getattr(side, name) for name in MADE_FROM.get(type(side), ()))) or [side]
+    return found
+
+# %% ../../nbs/source/data/pairs.ipynb #be5a56c9
+def replace_bases(side: Images, bases: Mapping[int, Images]) -> Images:
+    "`side`, made from other bases, which are given by the `id` of the old ones."
+    if id(side) in bases:
+        return bases[id(side)]
+    return copy_with(side, **{name: replace_bases(getattr(side, name), bases) for name in MADE_FROM[type(side)]})
+
+# %% ../../nbs/source/data/pairs.ipynb #d9c0ff9b
+def faults_at(images: Images, index: int, layout: Layout, clean: Array, noisy: Array) -> list[Fault]:
+    "The faults of a pair whose channels come first, and whose clean image is `images[index]`."
+    if not isinstance(images, Matched):
+        return faults_of(clean, noisy, neighbours_of(images, index, layout))
+    as_given = Image.of(real_pixels(images.clean[index], "clean"), layout).pixels
+    faults = faults_at(images.clean, index, layout, as_given, noisy)
+    return [fault for fault in faults if fault.kind not in ("shift", "scales")]
+
+# %% ../../nbs/source/data/pairs.ipynb #5d6ea952
+def noisy_arrays(images: Any, layout: Layout, volume: bool, axes: str | None) -> Images:
+    "The `images` of `Pairs.from_noisy`, when they are not a path."
+    if isinstance(images, list | tuple) and any(isinstance(image, str | os.PathLike) for image in images[:1]):
+        raise TypeError("images is a list of paths: give their folder, or read each with read_image")
+    if axes is not None:
+        raise ValueError("axes is for files: describe an array with channel_axis and spacing")
+    if volume:
+        raise ValueError("volume is for files: declare an array to be one volume with spacing=(1, 1, 1)")
+    if len(found := as_images(images, "images", *layout)) == 0:
+        raise ValueError("images is empty: give at least one")
+    return found
+
+# %% ../../nbs/source/data/pairs.ipynb #befd1937
+class Pairs:
+    """A database of clean and noisy images. Nothing is read until it is asked for.
+
+    `pairs[k]` is a clean and a noisy image: new, C-contiguous float64 arrays in their own units, which are masked
+    where values are missing. Masked pixels are left out of learning.
+
+    Parameters
+    ----------
+    clean, noisy : array_like or sequence
+        Any two things with `len()` and `[k]`, whose items are images or volumes. Two arrays that have just the axes
+        of one item are one pair.
+    channel_axis : int, optional
+        The axis of an item that holds its channels, such as -1 for RGB.
+    spacing : sequence of float, optional
+        The size of a pixel along each spatial axis. Three entries declare the items to be volumes.
+
+    Attributes
+    ----------
+    channel_axis, spacing
+        As given, or as the files state them. `layout` holds both.
+    paired : str
+        For files, the rule by which they were paired, with an example.
+    patched_from : tuple of int or None
+        If these pairs are patches, the shape of the first whole image.
+
+    Examples
+    --------
+    >>> clean = ds.brain_slices(4)
+    >>> pairs = ds.Pairs(clean, ds.add_noise(clean, gaussian=0.05, seed=0))
+    >>> len(pairs), pairs[0][1].shape
+    (4, (150, 150))
     """
 
     def __init__(
@@ -69,8 +150,7 @@ class Pairs:
     ) -> None:
         self.layout = checked_layout(channel_axis, spacing)
         self.channel_axis, self.spacing = self.layout
-        self._clean = as_images(clean, "clean", self.channel_axis, self.spacing)
-        self._noisy = as_images(noisy, "noisy", self.channel_axis, self.spacing)
+        self._clean, self._noisy = as_images(clean, "clean", *self.layout), as_images(noisy, "noisy", *self.layout)
         if len(self._clean) != len(self._noisy):
             raise ValueError(
                 f"clean has {len(self._clean)} images but noisy has {len(self._noisy)}: give each its partner"
@@ -78,9 +158,9 @@ class Pairs:
         if len(self._clean) == 0:
             raise ValueError("clean and noisy are empty: give at least one pair")
         self._indices: Sequence[int] = range(len(self._clean))
-        self._rebuild: Callable[..., Pairs] = partial(Pairs, clean, noisy)
-        self.paired = ""  # for files: by which rule, and an example
-        self.patched_from: tuple[int, ...] | None = None  # if these are patches: the shape of the first whole image
+        self._rebuild: partial[Pairs] = partial(Pairs, clean, noisy)
+        self.paired = ""
+        self.patched_from: tuple[int, ...] | None = None
 
     @staticmethod
     def simulated(
@@ -91,71 +171,178 @@ class Pairs:
         spacing: Sequence[float] | None = None,
         **noise: Any,
     ) -> "Pairs":
-        "Pair `clean` with noisy copies that are made on demand. `noise` holds arguments of `add_noise`."
+        """Pair clean images with noisy copies, which are made on demand.
+
+        Parameters
+        ----------
+        clean : array_like or sequence
+            The clean images, as for `Pairs`.
+        seed : int
+            With the index of a pair, it decides that pair's noise.
+        channel_axis, spacing : optional
+            As for `Pairs`.
+        **noise
+            Arguments of `add_noise`, such as `gaussian=0.05`.
+
+        Returns
+        -------
+        Pairs
+
+        Examples
+        --------
+        >>> ds.Pairs.simulated(ds.brain_slices(4), gaussian=0.05)
+        <Pairs: 4 pairs, simulated gaussian=0.05>
+        """
         images = as_images(clean, "clean", *checked_layout(channel_axis, spacing))
         pairs = Pairs(images, Noisy(images, noise, seed), channel_axis=channel_axis, spacing=spacing)
-        pairs._rebuild = partial(Pairs.simulated, clean, seed=seed, **noise)
-        return pairs
+        return copy_with(pairs, _rebuild=partial(Pairs.simulated, clean, seed=seed, **noise))
 
     @staticmethod
     def from_files(
-        clean: PathLike,  # a folder, a pattern or one file, perhaps with an array's name: "patches.npz:Y"
-        noisy: PathLike | None = None,  # the same, unless `add_noise` stands in for it
+        clean: PathLike,
+        noisy: PathLike | None = None,
         *,
-        volume: bool = False,  # a pair for each volume, series or folder of numbered slices, rather than for each slice
-        channel_axis: int | None = None,  # for arrays that do not name their axes
-        spacing: Sequence[float] | None = None,  # replaces the files' own; three entries imply `volume`
-        add_noise: Mapping[str, Any] | None = None,  # arguments of `add_noise`, in the files' own units
-        seed: int = 0,  # of the added noise
-        axes: str | None = None,  # such as "ZCYX": a letter for each axis of a file, in place of what it says
-        skip_unpaired: bool = False,  # whether a file without a partner is a warning, and not an error
-        lazy: bool = True,  # whether a few of more than 200 files may stand for the headers of all
+        volume: bool = False,
+        channel_axis: int | None = None,
+        spacing: Sequence[float] | None = None,
+        add_noise: Mapping[str, Any] | None = None,
+        seed: int = 0,
+        axes: str | None = None,
+        skip_unpaired: bool = False,
+        lazy: bool = True,
     ) -> "Pairs":
-        "Pair image files by name, in all subfolders. Their pixels are read when a pair is asked for."
+        """Pair image files by name, in all subfolders. Their pixels are read when a pair is asked for.
+
+        Parameters
+        ----------
+        clean : path
+            A folder, a pattern or one file, perhaps with the name of an array in it: "patches.npz:Y".
+        noisy : path, optional
+            The same for the noisy images. Give either this or `add_noise`.
+        volume : bool
+            Make a pair of each volume, series or folder of numbered slices, rather than of each slice.
+        channel_axis : int, optional
+            The axis of the channels, for files that do not name their axes.
+        spacing : sequence of float, optional
+            The size of a pixel, in place of what the files state. Three entries imply `volume`.
+        add_noise : dict, optional
+            Arguments of `add_noise`, in the files' own units, with which to simulate the noisy images.
+        seed : int
+            The seed of that noise.
+        axes : str, optional
+            A letter for each axis of a file, such as "ZCYX", in place of what the file states.
+        skip_unpaired : bool
+            Warn of a file that has no partner, rather than raise an error.
+        lazy : bool
+            Of more than 200 files, read the headers of a few and take the others to be like them.
+
+        Returns
+        -------
+        Pairs
+            Its `paired` and `read_as` say how the files were understood.
+        """
         if (noisy is None) == (add_noise is None):
             raise ValueError("give either the noisy files or add_noise, such as {'gaussian': 0.05}, but not both")
-        axis, steps = checked_layout(channel_axis, spacing)
-        found = file_database(
-            clean, noisy, volume, axis, steps, axes=checked_axes(axes), skip_unpaired=skip_unpaired, lazy=lazy
-        )
+        layout = checked_layout(channel_axis, spacing)
+        options: dict[str, Any] = {"axes": checked_axes(axes), "skip_unpaired": skip_unpaired, "lazy": lazy}
+        found = file_database(clean, noisy, volume, *layout, **options)
         partners = found.noisy or Noisy(found.clean, {} if add_noise is None else add_noise, seed)
         pairs = Pairs(found.clean, partners, channel_axis=found.channel_axis, spacing=found.spacing)
         roots = [Path(root).expanduser().absolute() for root in (clean, noisy) if root is not None]
-        options: dict[str, Any] = {"volume": volume, "add_noise": add_noise, "seed": seed, "axes": axes}
-        pairs._rebuild = partial(Pairs.from_files, *roots, **options, skip_unpaired=skip_unpaired, lazy=lazy)
-        pairs.paired = found.paired
-        return pairs
+        rebuild = partial(Pairs.from_files, *roots, volume=volume, add_noise=add_noise, seed=seed, **options)
+        return copy_with(pairs, _rebuild=rebuild, paired=found.paired)
 
     @staticmethod
     def from_noisy(
-        images: Any,  # a folder, a file, or anything that `Pairs` takes as its noisy images
+        images: Any,
         *,
-        volume: bool = False,  # for files, as in `from_files`
+        volume: bool = False,
         channel_axis: int | None = None,
         spacing: Sequence[float] | None = None,
-        seed: int = 0,  # of the added noise
-        axes: str | None = None,  # for files, as in `from_files`
+        seed: int = 0,
+        axes: str | None = None,
     ) -> "Pairs":
-        "Pairs from noisy images alone, made on demand by adding noise like each image's own."
-        axis, steps = checked_layout(channel_axis, spacing)
+        """Make pairs from noisy images alone, by adding noise like each image's own when it is read.
+
+        Parameters
+        ----------
+        images : path, array_like or sequence
+            A folder, a file, or anything that `Pairs` takes as its noisy images.
+        volume, axes : optional
+            For files only, as in `from_files`.
+        channel_axis, spacing : optional
+            As for `Pairs`.
+        seed : int
+            The seed of the added noise.
+
+        Returns
+        -------
+        Pairs
+            Each is a target and an input, which are both noisy but whose noises are uncorrelated.
+
+        Examples
+        --------
+        >>> ds.Pairs.from_noisy(ds.add_noise(ds.brain_slices(4), gaussian=0.05, seed=0))
+        <Pairs: 4 pairs, from image 0 on, made from noisy images alone>
+        """
+        layout = checked_layout(channel_axis, spacing)
         if isinstance(images, str | os.PathLike):
-            found = file_database(images, None, volume, axis, steps, NOISY, checked_axes(axes))
-            images = Path(images).expanduser().absolute()
-            shots, axis, steps = found.clean, found.channel_axis, found.spacing
-        elif isinstance(images, list | tuple) and any(isinstance(image, str | os.PathLike) for image in images[:1]):
-            raise TypeError("images is a list of paths: give their folder, or read each with read_image")
-        elif axes is not None:
-            raise ValueError("axes is for files: describe an array with channel_axis and spacing")
-        elif volume:
-            raise ValueError("volume is for files: declare an array to be one volume with spacing=(1, 1, 1)")
+            found = file_database(images, None, volume, *layout, NOISY, checked_axes(axes))
+            images, layout = Path(images).expanduser().absolute(), Layout(found.channel_axis, found.spacing)
+            originals: Images = found.clean
         else:
-            shots = as_images(images, "images", axis, steps)  # type: ignore[assignment]
-        if len(shots) == 0:
-            raise ValueError("images is empty: give at least one")
-        targets, inputs = (Recorrupted(shots, side, axis, steps, _checked_seed(seed)) for side in (0, 1))
-        pairs = Pairs(targets, inputs, channel_axis=axis, spacing=steps)
-        pairs._rebuild = partial(Pairs.from_noisy, images, volume=volume, seed=seed, axes=axes)
-        return pairs
+            originals = noisy_arrays(images, layout, volume, axes)
+        targets, inputs = (Recorrupted(originals, side, layout, whole_number(seed, "seed", 0)) for side in (0, 1))
+        rebuild = partial(Pairs.from_noisy, images, volume=volume, seed=seed, axes=axes)
+        return copy_with(Pairs(targets, inputs, **layout._asdict()), _rebuild=rebuild)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, k: int) -> tuple[Array, Array]:
+        return self.source(k)()
+
+    def __iter__(self) -> Iterator[tuple[Array, Array]]:
+        return (self[k] for k in range(len(self)))
+
+    def _index(self, k: int) -> int:
+        "The index of pair `k` in the whole database."
+        return self._indices[position(k, len(self))]
+
+    def name(self, k: int) -> str:
+        """What to call a pair in a message.
+
+        Parameters
+        ----------
+        k : int
+            The index of the pair.
+
+        Returns
+        -------
+        str
+            Its file and slice, or else its index in the whole database.
+        """
+        index = self._index(k)
+        return self._noisy.name(index) or self._clean.name(index) or f"pair {index}"
+
+    def source(self, k: int) -> PairSource:
+        """A way to read one pair in another process.
+
+        Parameters
+        ----------
+        k : int
+            The index of the pair.
+
+        Returns
+        -------
+        callable
+            A small picklable function that returns `self[k]`. It holds nothing of the other pairs.
+        """
+        index = self._index(k)
+        clean = self._clean.source(index)
+        if isinstance(self._noisy, Noisy) and self._noisy.clean is self._clean:  # then the image travels only once
+            return PairSource(clean, self._noisy.source_from(clean, index), self.name(k), *self.layout)
+        return PairSource(clean, self._noisy.source(index), self.name(k), *self.layout)
 
     @property
     def noisy_only(self) -> bool:
@@ -163,106 +350,107 @@ class Pairs:
         return isinstance(self._noisy, Recorrupted)
 
     def original(self, k: int) -> Array:
-        "The noisy image of pair `k`, without any noise that `from_noisy` adds."
+        """The noisy image of a pair, without any noise that `from_noisy` adds.
+
+        Parameters
+        ----------
+        k : int
+            The index of the pair.
+
+        Returns
+        -------
+        ndarray
+            A new float64 array, which is masked where values are missing.
+        """
         if not isinstance(self._noisy, Recorrupted):
             return self[k][1]
-        image = self._noisy.images[self._indices[position(k, len(self))]]
-        checked_image(image, self.name(k), self.channel_axis, self.spacing)
+        image = self._noisy.images[self._index(k)]
+        checked_image(image, self.name(k), self.layout)
         return copied(real_pixels(image, self.name(k)))
 
-    def __len__(self) -> int:
-        return len(self._indices)
-
-    def __getitem__(self, k: int) -> tuple[Array, Array]:
-        "Pair `k` as new float64, C-contiguous arrays, in their own units, and masked where values are missing."
-        return self.source(k)()
-
-    def __iter__(self) -> Iterator[tuple[Array, Array]]:
-        return (self[k] for k in range(len(self)))
-
-    def name(self, k: int) -> str:
-        "What to call pair `k`: its file and slice, or its index in the whole database."
-        index = self._indices[position(k, len(self))]
-        return self._noisy.name(index) or self._clean.name(index) or f"pair {index}"
-
-    def source(self, k: int) -> PairSource:
-        "A small picklable function that returns `self[k]`."
-        index = self._indices[position(k, len(self))]
-        clean = self._clean.source(index)
-        if isinstance(self._noisy, Noisy) and self._noisy.clean is self._clean:
-            noisy = self._noisy.source_from(clean, index)
-        else:
-            noisy = self._noisy.source(index)
-        return PairSource(clean, noisy, self.name(k), self.channel_axis, self.spacing)
-
     def subset(self, indices: Sequence[int] | Pixels) -> "Pairs":
-        "The pairs at `indices`, under their old names and still unread."
-        if len(indices) == 0:
-            raise ValueError("indices is empty: choose at least one pair")
-        chosen, old = copy.copy(self), self._indices
-        if isinstance(indices, range) and isinstance(old, range) and min(indices[0], indices[-1]) >= 0:
-            first, last = (old[position(indices[end], len(old))] for end in (0, -1))
-            step = indices.step * old.step
-            chosen._indices = range(first, last + step, step)
-        else:
-            chosen._indices = tuple(old[position(k, len(old))] for k in indices)
-        return chosen
+        """Some of these pairs, under their old names and still unread.
+
+        Parameters
+        ----------
+        indices : sequence of int
+            Which pairs to take, and in what order. A `range` takes no memory.
+
+        Returns
+        -------
+        Pairs
+
+        Examples
+        --------
+        >>> ds.Pairs.simulated(ds.brain_slices(4), gaussian=0.05).subset([3, 1]).name(0)
+        'pair 3'
+        """
+        return copy_with(self, _indices=select_indices(self._indices, indices))
 
     def matched(self) -> "Pairs":
-        """These pairs, with each clean image brought to its noisy partner's position, gain and offset when it is read.
+        """Bring each clean image to its noisy partner's position, gain and offset when it is read.
 
         Each channel has its own gain. The border that a shift leaves empty is masked.
+
+        Returns
+        -------
+        Pairs
+            The corrected pairs, whose noisy images are unchanged. Simulated pairs are returned as they are.
+
+        Examples
+        --------
+        >>> clean = ds.brain_slices(1)[0]
+        >>> pairs = ds.Pairs(clean, ds.add_noise(2 * clean, gaussian=0.05, seed=0))
+        >>> round(float(pairs.matched()[0][0].mean() / clean.mean()), 1)
+        2.0
         """
         if isinstance(self._noisy, Recorrupted | Noisy) or isinstance(self._clean, Matched):
             return self
-        pairs = copy.copy(self)
-        pairs._clean = Matched(self._clean, self._noisy, self.channel_axis, self.spacing)
-        pairs._rebuild = partial(_rebuilt_and_matched, self._rebuild)
-        return pairs
+        clean = Matched(self._clean, self._noisy, self.layout)
+        return copy_with(self, _clean=clean, _rebuild=partial(rebuild_matched, self._rebuild))
 
     def in_patches(self) -> "Pairs":
-        "These pairs; or if one is too large to solve whole, a pair for each patch of them. `learn` does this itself."
-        found = [*_bases(self._clean), *_bases(self._noisy)]
-        starts = None
-        with suppress(ValueError, TypeError):  # a bad pair is reported when it is read
-            starts = None if self.patched_from else patch_starts(found[0], self._indices, self.channel_axis)
+        """Cut the pairs into patches, if one is too large to solve whole. `learn` does this itself.
+
+        Returns
+        -------
+        Pairs
+            A pair for each patch, or else these same pairs.
+        """
+        bases = bases_of(self._clean, self._noisy)
+        starts = None if self.patched_from else patch_starts(bases[0], self._indices, self.channel_axis)
         if starts is None:
             return self
-        for k in spread(len(self)) if found[0].knows_shapes else ():
-            if len(set(shapes := [base.shape(self._indices[k]) for base in found])) > 1:
-                raise ValueError(
-                    f"{self.name(k)} has shapes {shapes[0]} (clean) and {shapes[-1]} (noisy): they must be equal"
-                )
-        patches = {id(base): Patched(base, self._indices, starts, self.channel_axis) for base in found}
-        pairs = copy.copy(self)
-        pairs._clean, pairs._noisy = _rebased(self._clean, patches), _rebased(self._noisy, patches)
-        pairs._indices, pairs.patched_from = range(starts[-1]), found[0].shape(self._indices[0])
-        return pairs
-
-    def _variants(self) -> Iterator["Pairs"]:
-        "What `learn` makes of these pairs, and then the other ways in which a checkpoint may have numbered them."
-        yield self.in_patches()
-        yield self
-        made = self._rebuild
-        if isinstance(made, partial) and made.func is Pairs.from_files:
-            tops = [root / "*" if root.is_dir() else root for root in made.args]
-            for roots in (made.args, tops):
-                options: Any = made.keywords | {
-                    "channel_axis": self.channel_axis,
-                    "spacing": self.spacing,
-                    "lazy": False,
-                }
-                with suppress(ValueError, IndexError):
-                    pairs = Pairs.from_files(*roots, **options)
-                    yield pairs if self._indices == range(len(self._clean)) else pairs.subset(self._indices)
+        for k in spread(len(self)) if bases[0].knows_shapes else ():
+            check_equal_shapes(bases[0].shape(self._index(k)), bases[-1].shape(self._index(k)), self.name(k))
+        patches = {id(base): Patched(base, self._indices, starts, self.channel_axis) for base in bases}
+        clean, noisy = replace_bases(self._clean, patches), replace_bases(self._noisy, patches)
+        whole = bases[0].shape(self._index(0))
+        return copy_with(self, _clean=clean, _noisy=noisy, _indices=range(starts[-1]), patched_from=whole)
 
     def with_layout(self, *, channel_axis: int | None = None, spacing: Sequence[float] | None = None) -> "Pairs":
-        "These pairs as if they had been built with this layout. An argument that is `None` stays as it was."
+        """These pairs as if they had been built with another layout.
+
+        Parameters
+        ----------
+        channel_axis, spacing : optional
+            As for `Pairs`. One that is left out stays as it was.
+
+        Returns
+        -------
+        Pairs
+            Their number can differ, as when a stack of slices becomes one volume.
+
+        Examples
+        --------
+        >>> len(ds.Pairs.simulated(ds.brain_slices(4), gaussian=0.05).with_layout(spacing=(25, 1, 1)))
+        1
+        """
         axis, steps = checked_layout(channel_axis, spacing)
-        axis, steps = self.channel_axis if axis is None else axis, steps or self.spacing
-        if (axis, steps) == (self.channel_axis, self.spacing):
+        layout = Layout(self.channel_axis if axis is None else axis, steps or self.spacing)
+        if layout == self.layout:
             return self
-        pairs = self._rebuild(channel_axis=axis, spacing=steps)
+        pairs = self._rebuild(**layout._asdict())
         if self._indices == range(len(self._clean)):
             return pairs
         if len(pairs) != len(self._clean):
@@ -272,15 +460,25 @@ class Pairs:
         return pairs.subset(self._indices)
 
     def fingerprint(self) -> str:
-        "A text that changes when the data do. It covers all of an array or list, and a few items of a lazy sequence."
-        return digest(
-            self._clean.fingerprint(), self._noisy.fingerprint(), self._indices, self.channel_axis, self.spacing
-        )
+        """A hash of the data, by which a checkpoint recognises them.
+
+        Returns
+        -------
+        str
+            It covers all of an array or list, a few items of a lazy sequence, and the names, sizes and times of files.
+        """
+        return digest(self._clean.fingerprint(), self._noisy.fingerprint(), self._indices, *self.layout)
+
+    def _variants(self) -> Iterator["Pairs"]:
+        "What `learn` makes of these pairs, and then the other ways in which a checkpoint may have numbered them."
+        yield from (self.in_patches(), self)
+        for rebuild in other_listings(self._rebuild):
+            with suppress(ValueError, IndexError):
+                pairs = rebuild(**self.layout._asdict())
+                yield pairs if self._indices == range(len(self._clean)) else pairs.subset(self._indices)
 
     def _files(self) -> list[FileImages]:
-        bases = [*_bases(self._clean), *_bases(self._noisy)]
-        sides = [base.images if isinstance(base, Patched) else base for base in bases]
-        return list(dict.fromkeys(side for side in sides if isinstance(side, FileImages)))
+        return list(dict.fromkeys(base for base in bases_of(self._clean, self._noisy) if isinstance(base, FileImages)))
 
     @property
     def read_as(self) -> list[str]:
@@ -294,73 +492,80 @@ class Pairs:
         return next((side.order for side in named if len(side.order or "") == 3), None)
 
     def faults(self, k: int) -> list[Fault]:
-        "What is wrong with pair `k`: a shift, a flip, a gain or offset, or other content."
-        return self._faults(k, *(channels_first(image, self.channel_axis) for image in self[k]))
+        """What is wrong with a pair: a shift, a flip, a gain or offset, or other content.
 
-    def _faults(self, k: int, clean: Pixels, noisy: Pixels) -> list[Fault]:
-        if isinstance(self._noisy, Recorrupted | Noisy):
-            return []
-        index, as_given = self._indices[position(k, len(self))], self._clean
-        if isinstance(self._clean, Matched):  # matching an unrelated image would only flatten it
-            as_given = self._clean.clean
-            clean = channels_first(real_pixels(as_given[index], self.name(k)), self.channel_axis)
+        Parameters
+        ----------
+        k : int
+            The index of the pair.
 
-        def neighbours() -> Iterator[tuple[str, Pixels]]:
-            for other in (index - 1, index + 1):
-                with suppress(ValueError, TypeError, OSError):  # which is reported if that pair is sampled
-                    if 0 <= other < len(as_given):
-                        image = channels_first(real_pixels(as_given[other], "image"), self.channel_axis)
-                        yield as_given.name(other) or f"of pair {other}", image
+        Returns
+        -------
+        list of Fault
+            Each has a `kind`, and its `size` in words. The list is empty for a sound pair.
 
-        mended = ("shift", "scales") if isinstance(self._clean, Matched) else ()
-        return [fault for fault in faults_of(clean, noisy, neighbours) if fault.kind not in mended]
+        Examples
+        --------
+        >>> clean = ds.brain_slices(1)[0]
+        >>> ds.Pairs(clean, ds.add_noise(clean[::-1], gaussian=0.05, seed=0)).faults(0)
+        [Fault(kind='turned', size='upside down')]
+        """
+        return self._faults(k, *(Image.of(image, self.layout).pixels for image in self[k]))
+
+    def _faults(self, k: int, clean: Array, noisy: Array) -> list[Fault]:
+        is_simulated = isinstance(self._noisy, Recorrupted | Noisy)
+        return [] if is_simulated else faults_at(self._clean, self._index(k), self.layout, clean, noisy)
 
     def survey(self) -> Survey:
-        "The intensity scale, from a few pairs. Warns if they have faults, or seem swapped or identical."
-        indices = spread(len(self), SURVEYED_PATCHES) if self.patched_from else spread(len(self))
-        if isinstance(self._noisy, Recorrupted):
-            shots = self._noisy.images
-            return survey_of_noisy(
-                (k, self.name(k), real_pixels(shots[self._indices[k]], self.name(k))) for k in indices
-            )
+        """Find the intensity scale from a few evenly spread pairs, and check them. `learn` does this itself.
+
+        Returns
+        -------
+        Survey
+            The `data_range`, the `low` and `high` intensities, the `indices` read, and those that are `faulty`.
+
+        Warns
+        -----
+        DataWarning
+            If the pairs have faults, or seem swapped or identical.
+
+        Examples
+        --------
+        >>> ds.Pairs.simulated(ds.brain_slices(4), gaussian=0.05).survey().data_range
+        1.0
+        """
+        indices = spread(len(self), 32 if self.patched_from else 8)  # a patch shows little of the range
+        if isinstance(side := self._noisy, Recorrupted):
+            return survey_of_noisy((k, self.name(k), side.images[self._index(k)]) for k in indices)
         pairs = ((k, self.name(k), *self.source(k).stored()) for k in indices)
         return survey_of(pairs, self.channel_axis, self._faults)
 
     def __repr__(self) -> str:
         parts = [f"{len(self):,} pair{'s' * (len(self) != 1)}"]
-        if (first := self._clean.name(self._indices[0])) is not None:
+        if (first := self._clean.name(self._index(0))) is not None:
             parts.append(f"from {first}{' on' * (len(self) != 1)}")
-        if isinstance(self._clean, Matched):
-            parts.append("matched")
-        if self.noisy_only:
-            parts.append("made from noisy images alone")
-        if isinstance(self._noisy, Noisy):
-            parts += [f"simulated {key}={value}" for key, value in vars(self._noisy.noise).items() if value]
-        parts += [f"{key}={value}" for key in ("channel_axis", "spacing") if (value := getattr(self, key)) is not None]
+        parts += describe_origin(self._clean, self._noisy)
+        parts += [f"{key}={value}" for key, value in self.layout._asdict().items() if value is not None]
         return f"<Pairs: {', '.join(parts)}>"
 
-# %% ../../nbs/source/data/pairs.ipynb #fe847118
-def _rebuilt_and_matched(rebuild: Callable[..., Pairs], **layout: Any) -> Pairs:
+# %% ../../nbs/source/data/pairs.ipynb #b9db9269
+def describe_origin(clean: Images, noisy: Images) -> list[str]:
+    "What was simulated or corrected in these two sequences."
+    if isinstance(noisy, Noisy):
+        return [f"simulated {key}={value}" for key, value in vars(noisy.noise).items() if value]
+    if isinstance(noisy, Recorrupted):
+        return ["made from noisy images alone"]
+    return ["matched"] if isinstance(clean, Matched) else []
+
+# %% ../../nbs/source/data/pairs.ipynb #aca90e54
+def rebuild_matched(rebuild: Callable[..., Pairs], **layout: Any) -> Pairs:
+    "The pairs that `rebuild` makes with this layout, matched."
     return rebuild(**layout).matched()
 
-
-SURVEYED_PATCHES = 32  # in place of 8 whole pairs, since a patch shows so little of the range
-
-
-def _sources(side: Images) -> tuple[str, ...]:
-    "The attributes in which these images hold the ones that they are made from."
-    return {Noisy: ("clean",), Recorrupted: ("images",), Matched: ("clean", "noisy")}.get(type(side), ())
-
-
-def _bases(side: Images) -> list[Images]:
-    "The arrays or files beneath `side`."
-    return [base for name in _sources(side) for base in _bases(getattr(side, name))] or [side]
-
-
-def _rebased(side: Images, bases: Mapping[int, Images]) -> Images:
-    "`side`, made from other bases, which are given by the `id` of the old ones."
-    if id(side) in bases:
-        return bases[id(side)]
-    new = copy.copy(side)
-    vars(new).update({name: _rebased(getattr(side, name), bases) for name in _sources(side)})
-    return new
+# %% ../../nbs/source/data/pairs.ipynb #5611ac4d
+def other_listings(rebuild: partial[Pairs]) -> list[partial[Pairs]]:
+    "If `rebuild` reads files, the same call with every header read, and that again without subfolders."
+    if rebuild.func is not Pairs.from_files:
+        return []
+    tops = [root / "*" if root.is_dir() else root for root in rebuild.args]
+    return [partial(rebuild.func, *roots, **rebuild.keywords | {"lazy": False}) for roots in (rebuild.args, tops)]

@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/patched.ipynb #06d2706d
+# %% ../../nbs/source/data/patched.ipynb #9196a2b9
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
@@ -19,15 +20,16 @@ from dynsamp.core.arrays import Box
 from dynsamp.core.image import spatial
 from dynsamp.data.items import Images, digest
 
-# %% ../../nbs/source/data/patched.ipynb #375561a4
-TOO_LARGE = 2**23  # values; learning takes some hundreds of bytes for each, on every thread
+# %% ../../nbs/source/data/patched.ipynb #4cd1f776
 PATCH = {2: 256, 3: 64}  # about the side of a patch, by the number of dimensions
-GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def grid_of(lengths: Sequence[int]) -> tuple[int, ...]:
     "The number of patches along each spatial axis."
     return tuple(max(round(length / PATCH[len(lengths)]), 1) for length in lengths)
+
+# %% ../../nbs/source/data/patched.ipynb #32597635
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def box_of(lengths: Sequence[int], number: int) -> Box:
@@ -38,21 +40,25 @@ def box_of(lengths: Sequence[int], number: int) -> Box:
     place = map(int, np.unravel_index(number * stride % count, grid))
     return tuple(slice(k * n // parts, (k + 1) * n // parts) for k, n, parts in zip(place, lengths, grid, strict=True))
 
+# %% ../../nbs/source/data/patched.ipynb #672384e6
+TOO_LARGE = 2**23  # values; learning takes some hundreds of bytes for each, on every thread
+
 
 def patch_starts(images: Images, indices: Sequence[int], channel_axis: int | None) -> Sequence[int] | None:
     "The number of the first patch of each of these images, and of all patches; or None if no image is too large."
-    largest = images.largest()
-    if math.prod(largest) <= TOO_LARGE or len(spatial(largest, channel_axis)) not in PATCH:
-        return None
-    if not images.knows_shapes:  # each gets as many as the largest, so a smaller one repeats some
-        count = math.prod(grid_of(spatial(largest, channel_axis)))
-        return range(0, (len(indices) + 1) * count, count)
-    shapes = [images.shape(k) for k in indices]
-    if max(map(math.prod, shapes)) <= TOO_LARGE or any(len(shape) != len(largest) for shape in shapes):
-        return None
-    return [0, *accumulate(math.prod(grid_of(spatial(shape, channel_axis))) for shape in shapes)]
+    with suppress(ValueError, TypeError):  # a bad image is reported when its pair is read
+        largest = images.largest()
+        if math.prod(largest) <= TOO_LARGE or len(spatial(largest, channel_axis)) not in PATCH:
+            return None
+        if not images.knows_shapes:  # each gets as many as the largest, so a smaller one repeats some
+            count = math.prod(grid_of(spatial(largest, channel_axis)))
+            return range(0, (len(indices) + 1) * count, count)
+        shapes = [images.shape(k) for k in indices]
+        if max(map(math.prod, shapes)) > TOO_LARGE and all(len(shape) == len(largest) for shape in shapes):
+            return [0, *accumulate(math.prod(grid_of(spatial(shape, channel_axis))) for shape in shapes)]
+    return None
 
-
+# %% ../../nbs/source/data/patched.ipynb #505fe6bf
 @dataclass(frozen=True)
 class Patched(Images):
     "The patches of the `images` at `indices`."
@@ -65,19 +71,20 @@ class Patched(Images):
     def __len__(self) -> int:
         return self.starts[-1]
 
-    def _find(self, k: int) -> tuple[int, Box]:
+    def locate(self, k: int) -> tuple[int, Box]:
+        "The image that holds patch `k`, and where."
         number = bisect_right(self.starts, k) - 1
         index = self.indices[number]
         return index, box_of(spatial(self.images.shape(index), self.channel_axis), k - self.starts[number])
 
     def name(self, k: int) -> str:
-        index, box = self._find(k)
+        index, box = self.locate(k)
         return (
             f"{self.images.name(index) or f'pair {index}'}, patch [{', '.join(f'{at.start}:{at.stop}' for at in box)}]"
         )
 
     def source(self, k: int) -> Callable[[], Any]:
-        return self.images.window(*self._find(k), self.channel_axis)
+        return self.images.window(*self.locate(k), self.channel_axis)
 
     def fingerprint(self) -> str:
         return digest(self.images.fingerprint(), "patches", self.indices, self.starts)

@@ -5,46 +5,50 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/patterns.ipynb #7f846a29
+# %% ../../nbs/source/data/patterns.ipynb #90d7883e
 import re
 from collections.abc import Iterator, Sequence
 from itertools import combinations, islice
 
-from dynsamp.data.names import Match, Side, by_keys, stem
+from dynsamp.data.names import Match, Side, by_keys, no_match, stem
 from dynsamp.files.folders import expression
 from dynsamp.files.reading import FORMATS, ending_of
 
-# %% ../../nbs/source/data/patterns.ipynb #6dcf0a0c
+# %% ../../nbs/source/data/patterns.ipynb #00b4078d
 Pattern = re.Pattern[str] | None  # None for one file that was named outright
 
 
-def _stars(pattern: Pattern, names: Sequence[str]) -> dict[str, list[str]]:
+def wildcard_texts(pattern: Pattern, names: Sequence[str]) -> dict[str, list[str]]:
+    "What each * of the pattern stands for in each name."
     found = {name: pattern and pattern.fullmatch(name) for name in names}
     return {name: [text.casefold() for text in match.groups()] if match else [] for name, match in found.items()}
 
-
+# %% ../../nbs/source/data/patterns.ipynb #e84e86cd
 def by_wildcards(first: Pattern, second: Pattern, clean: Sequence[str], noisy: Sequence[str]) -> Match:
     "Pair names that match these patterns. One clean file has no wildcard, so every noisy one is its shot."
-    left, right = {name: tuple(stars) for name, stars in _stars(first, clean).items()}, _stars(second, noisy)
+    left, right = (
+        {name: tuple(stars) for name, stars in wildcard_texts(first, clean).items()},
+        wildcard_texts(second, noisy),
+    )
     matches = []
     for chosen in combinations(range(len(right[noisy[0]])), len(left[clean[0]])):
         match = by_keys(left, {name: tuple(stars[k] for k in chosen) for name, stars in right.items()})
         shots = [(names[0], shot) for names, others in match.rivals if len(names) == 1 for shot in others]
         matches.append(Match(match.pairs + shots, match.alone, [entry for entry in match.rivals if len(entry[0]) > 1]))
     best = [match for match in matches if match.complete] or matches
-    return best[0] if len(best) == 1 else Match([], (list(clean), list(noisy)), [])
+    return best[0] if len(best) == 1 else no_match(clean, noisy)
 
-# %% ../../nbs/source/data/patterns.ipynb #03c3e340
-MOST_TRIED = 64  # choices
-
-
-def _pattern(side: Side, kept: Sequence[int]) -> str:
+# %% ../../nbs/source/data/patterns.ipynb #59a159e3
+def pattern_for(side: Side, kept: Sequence[int]) -> str:
     "The first name, with a * for these of its parts that vary, and a ?* for the others."
     name = next(iter(side.words))
     wild = {place: "*" if k in kept else "?*" for k, place in enumerate(side.varying[name])}
     places, ending = iter(range(len(name))), ending_of(name)
     text = re.sub(r"[A-Z]*[a-z]+|[^\W\d_]+|\d+", lambda word: wild.get(next(places), word[0]), stem(name))
     return re.sub(r"\*\*+", "*", text) + (name[-len(ending) :] if ending in FORMATS else "")
+
+# %% ../../nbs/source/data/patterns.ipynb #126f451d
+MOST_TRIED = 64  # choices
 
 
 def working_patterns(clean: Sequence[str], noisy: Sequence[str]) -> Iterator[tuple[str, str, Match]]:
@@ -53,7 +57,7 @@ def working_patterns(clean: Sequence[str], noisy: Sequence[str]) -> Iterator[tup
     ours, theirs = range(len(left.varying[clean[0]])), range(len(right.varying[noisy[0]]))
     sizes = range(len(ours), 0, -1) if ours else [0]
     choices = ((a, b) for size in sizes for a in combinations(ours, size) for b in combinations(theirs, size))
-    for first, second in ((_pattern(left, a), _pattern(right, b)) for a, b in islice(choices, MOST_TRIED)):
+    for first, second in ((pattern_for(left, a), pattern_for(right, b)) for a, b in islice(choices, MOST_TRIED)):
         one, other = expression(first), expression(second)
         fits = all(map(one.fullmatch, clean)) and all(map(other.fullmatch, noisy))
         if fits and (match := by_wildcards(one, other, clean, noisy)).complete:

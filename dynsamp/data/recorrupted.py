@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/recorrupted.ipynb #5b24b7dd
+# %% ../../nbs/source/data/recorrupted.ipynb #dfa067c9
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, Pixels, as_masked
-from dynsamp.core.image import Spacing
+from dynsamp.core.arrays import Array, Pixels
+from dynsamp.core.image import Layout
 from dynsamp.core.missing import filled
 from dynsamp.data.estimation import checked_image
 from dynsamp.data.items import Images, digest
@@ -22,18 +22,15 @@ from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of
 from dynsamp.noise.outliers import repaired
 
-# %% ../../nbs/source/data/recorrupted.ipynb #af265865
-def has_noise(pixels: Array) -> Pixels:
-    "False where an image, whose channels come first, is padded or clipped."
-    flat = np.ones(pixels.shape[1:], bool)
-    for axis in np.argsort(flat.shape, kind="stable")[-2:]:
-        for shift in (-2, -1, 1, 2):
-            places = (np.arange(flat.shape[axis]) + shift).clip(0, flat.shape[axis] - 1)
-            flat &= (pixels == pixels.take(places, 1 + axis)).all(axis=0)
-    return np.asarray(~flat & (pixels < pixels.max(tuple(range(1, pixels.ndim)), keepdims=True)))
-
-# %% ../../nbs/source/data/recorrupted.ipynb #fa08dd3f
+# %% ../../nbs/source/data/recorrupted.ipynb #8fd2f126
 ALPHA = 0.6  # compared from 0.35 to 1 on the training images of three sets
+
+
+def recorrupted(f: Array, z: Array) -> tuple[Array, Array]:
+    "A target and an input whose noises are uncorrelated."
+    return f - z / ALPHA, f + ALPHA * z
+
+# %% ../../nbs/source/data/recorrupted.ipynb #ccfe747a
 MOST_PHOTONS = 10_000
 
 
@@ -50,41 +47,43 @@ def added_noise(noise: NoiseEstimate, f: Array, rng: np.random.Generator) -> Arr
     surplus = share * photons - rng.binomial(photons.astype(int), share)
     return np.asarray(surplus * np.sqrt(variance / (photons * share * (1 - share))))
 
-
+# %% ../../nbs/source/data/recorrupted.ipynb #a2cc3784
 def probe_generator(*seeds: int) -> np.random.Generator:
     "A generator for z. It differs from those that simulate noise with the same seeds, or z would be that very noise."
     return np.random.default_rng([*seeds, 0, 1])
 
+# %% ../../nbs/source/data/recorrupted.ipynb #af265865
+def has_noise(pixels: Array) -> Pixels:
+    "False where an image, whose channels come first, is padded or clipped."
+    flat = np.ones(pixels.shape[1:], bool)
+    for axis in np.argsort(flat.shape, kind="stable")[-2:]:
+        for shift in (-2, -1, 1, 2):
+            places = (np.arange(flat.shape[axis]) + shift).clip(0, flat.shape[axis] - 1)
+            flat &= (pixels == pixels.take(places, 1 + axis)).all(axis=0)
+    return np.asarray(~flat & (pixels < pixels.max(tuple(range(1, pixels.ndim)), keepdims=True)))
 
+# %% ../../nbs/source/data/recorrupted.ipynb #4878e0f9
 def more_noise(pixels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     "The image with its outliers repaired, and the z for it. The channels come first, and NaN stays."
-    mended, missing = repaired(filled(pixels))[0], np.isnan(pixels)
-    z = added_noise(noise_of(pixels), mended, rng) * has_noise(mended)
-    return np.where(missing, np.nan, mended), np.where(missing, np.nan, z)
+    without_outliers, missing = repaired(filled(pixels))[0], np.isnan(pixels)
+    z = added_noise(noise_of(pixels), without_outliers, rng) * has_noise(without_outliers)
+    return np.where(missing, np.nan, without_outliers), np.where(missing, np.nan, z)
 
-# %% ../../nbs/source/data/recorrupted.ipynb #6d978b92
-def recorrupted(f: Array, z: Array) -> tuple[Array, Array]:
-    "A target and an input whose noises are uncorrelated."
-    return f - z / ALPHA, f + ALPHA * z
+# %% ../../nbs/source/data/recorrupted.ipynb #02a6d7a6
+def read_recorrupted(read: Callable[[], Any], side: int, name: str, layout: Layout, seeds: list[int]) -> Array:
+    "Read a noisy image, and return its target (side 0) or its input (side 1)."
+    image = checked_image(read(), name, layout)
+    without_outliers, z = more_noise(image.pixels, probe_generator(*seeds))
+    return image.with_pixels(recorrupted(image.pixels if side else without_outliers, z)[side]).to_array()
 
-
-def _side(
-    read: Callable[[], Any], side: int, name: str, axis: int | None, spacing: Spacing | None, seed: list[int]
-) -> Array:
-    pixels = checked_image(read(), name, axis, spacing)
-    mended, z = more_noise(pixels, probe_generator(*seed))
-    result = recorrupted(pixels if side else mended, z)[side]
-    return as_masked(result[0] if axis is None else np.moveaxis(result, 0, axis))
-
-
+# %% ../../nbs/source/data/recorrupted.ipynb #05aeddfb
 @dataclass(frozen=True)
 class Recorrupted(Images):
     "The targets (side 0) or the inputs (side 1) that are made from `images`."
 
     images: Images
     side: int
-    channel_axis: int | None
-    spacing: Spacing | None
+    layout: Layout
     seed: int
 
     def __len__(self) -> int:
@@ -94,8 +93,7 @@ class Recorrupted(Images):
         return self.images.name(k) or f"image {k}"
 
     def source(self, k: int) -> Callable[[], Array]:
-        layout = self.channel_axis, self.spacing
-        return partial(_side, self.images.source(k), self.side, self.name(k), *layout, [self.seed, k])
+        return partial(read_recorrupted, self.images.source(k), self.side, self.name(k), self.layout, [self.seed, k])
 
     def fingerprint(self) -> str:
         return digest(self.images.fingerprint(), "recorrupted", self.side, self.seed)

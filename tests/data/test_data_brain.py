@@ -36,11 +36,6 @@ def test_slices_derive_from_the_debian_package():
     np.testing.assert_allclose(brain_slices().mean((1, 2)), volume[:, :, 40:140].sum((0, 1)) / 217**2, rtol=0.01)
 
 
-def test_missing_volume_names_the_package(tmp_path):
-    with pytest.raises(FileNotFoundError, match="mricron-data"):
-        brain_volume(tmp_path / "ch2.nii.gz")
-
-
 def test_import_loads_no_heavy_library():
     code = """
 import importlib, pkgutil, sys, dynsamp

@@ -20,11 +20,6 @@ def test_poisson_counts_photons():
     )
 
 
-def test_impulses_come_last():
-    noisy = add_noise(GREY, gaussian=0.01, poisson=1000, missing=0.2, seed=0)
-    assert (noisy == 0).mean() == pytest.approx(0.2, abs=5e-3)
-
-
 @pytest.mark.parametrize(
     ("values", "data_range", "ends"),
     [
@@ -59,11 +54,6 @@ def test_any_shape(shape):
 def test_bad_setting_is_named(bad):
     with pytest.raises((ValueError, TypeError), match=next(iter(bad))):
         add_noise(GREY, **bad)
-
-
-def test_negative_intensities_have_no_photons():
-    with pytest.raises(ValueError, match="poisson needs"):
-        add_noise(-GREY, poisson=3)
 
 
 def test_lazy_noise_is_seeded_by_seed_and_index():

@@ -1,5 +1,6 @@
 """Folders as data sets come: which files pair, what is passed over, and how few are opened."""
 
+import pickle
 import random
 import shlex
 import warnings
@@ -37,7 +38,7 @@ def levels(pairs):
 
 def paired(clean, noisy, **options):
     sides = Listing("c", Path("c"), sure=list(clean)), Listing("n", Path("n"), sure=list(noisy))
-    return pairing_of(*sides, **options).names
+    return list(zip(*pairing_of(*sides, **options).sides, strict=True))
 
 
 MARKS = [("target_avg400", "input_avg1"), ("high", "low"), ("true", "data"), ("GT", "NOISY"), ("FD", "QD"), ("", "n")]
@@ -261,6 +262,11 @@ def test_only_what_is_sampled_is_opened(many, opened):
     fit = ds.learn(ds.Pairs.from_files("high", "low"), rtol=0.2)
     assert fit.population == 300 and len(opened) < 2 * (fit.pairs_used + 40) < 300
     assert fit.weights == ds.learn(ds.Pairs.from_files("high", "low", lazy=False), rtol=0.2).weights
+
+
+def test_pairs_of_many_files_can_be_pickled(many):
+    pairs = ds.Pairs.from_files("high", "low")
+    assert np.array_equal(pickle.loads(pickle.dumps(pairs))[7], pairs[7])
 
 
 def test_a_checkpoint_that_read_every_header_and_no_subfolder_resumes(many):

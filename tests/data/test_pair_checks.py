@@ -1,7 +1,9 @@
 """Bad pairs are named with their cause and its size, good ones pass in silence, and `matched` corrects what it can."""
 
+import pickle
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import nibabel
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import ndimage
 from skimage import data
 
 import dynsamp as ds
+from dynsamp.data import matched
 from dynsamp.data.survey import DataWarning
 
 CLEAN = 1200 + 3000 * ds.brain_slices(6)[:, 40:104, 30:94]
@@ -120,10 +123,32 @@ def test_matching_gives_the_weight_of_sound_pairs(gain, level, offset):
 def test_matching_agrees_with_least_squares_in_each_channel():
     clean = np.stack([CLEAN[0], CLEAN[3]], axis=-1)
     short = np.random.default_rng(0).poisson(clean * [0.01, 0.03]) + 100.0
-    matched = ds.Pairs(clean, short).matched().with_layout(channel_axis=-1)[0][0]
+    result = ds.Pairs(clean, short).matched().with_layout(channel_axis=-1)[0][0]
     for channel in range(2):
         line = np.polyfit(clean[..., channel].ravel(), short[..., channel].ravel(), 1)
-        np.testing.assert_allclose(matched[..., channel], np.polyval(line, clean[..., channel]), rtol=0.005)
+        np.testing.assert_allclose(result[..., channel], np.polyval(line, clean[..., channel]), rtol=0.005)
+
+
+def test_a_matched_pair_is_measured_once_and_again_if_it_changes(monkeypatch):
+    calls, measure = [], matched.measure_shifts
+    monkeypatch.setattr(matched, "measure_shifts", lambda *pair: calls.append(1) or measure(*pair))
+    matched.known_of.cache_clear()
+    noisy = 1.4 * ndimage.shift(CLEAN, (0, 1.5, -2), mode="nearest") + NOISE / 4
+    pairs = ds.Pairs(CLEAN, noisy).matched()
+    first, parcel = pairs[2][0], pickle.dumps(pairs.source(2))
+    assert pairs[2][0].tolist() == pickle.loads(parcel)()[0].tolist() == first.tolist() and len(calls) == 1
+    assert len(parcel) < 3 * CLEAN[2].nbytes + 2000
+    noisy[2] *= 2
+    assert pairs[2][0].mean() == pytest.approx(2 * first.mean()) and len(calls) == 2
+
+
+def test_threads_that_meet_on_a_matched_pair_agree():
+    pairs = ds.Pairs(CLEAN, 1.4 * np.roll(CLEAN, 2, axis=1) + NOISE).matched()
+    alone = [clean.tolist() for clean, _ in pairs]
+    matched.known_of.cache_clear()
+    with ThreadPoolExecutor(4) as pool:
+        found = [clean.tolist() for clean, _ in pool.map(pairs.__getitem__, np.repeat(range(6), 4))]
+    assert found == [image for image in alone for _ in range(4)]
 
 
 def test_matching_hides_neither_a_flip_nor_another_scene():
