@@ -16,7 +16,7 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/source/aliases.ipynb #fa54804c
+# %% ../nbs/source/aliases.ipynb #c789e5f3
 ALIASES = {
     "data.arrays": "files.formats.arrays",
     "data.atomic": "files.atomic",
@@ -49,7 +49,8 @@ ALIASES = {
     "denoising.checks": "core.checks",
     "denoising.checks:real_pair": "core.arrays:real_pair",
     "denoising.checks:real_pixels": "core.arrays:float_pixels",
-    "denoising.cliffs:tempered": "denoising.cliffs:clip_sensitivity",
+    "denoising.cliffs": "priors.tv.derivatives",
+    "denoising.cliffs:tempered": "priors.tv.derivatives:clip_sensitivity",
     "denoising.compilation": "core.compilation",
     "denoising.compilation:BLOCK": "priors.tv.sweeps:BLOCK",
     "denoising.compilation:Geometry": "priors.tv.kernels:Geometry",
@@ -61,9 +62,9 @@ ALIASES = {
     "denoising.compilation:thread_map": "core.threads:thread_map",
     "denoising.fast_problem": "priors.tv.fast_problem",
     "denoising.fidelities": "priors.fidelities",
-    "denoising.fidelities:Noise": "priors.fidelity_check:Noise",
+    "denoising.fidelities:Noise": "priors.data_term:Noise",
     "denoising.fidelities:damped_curvature": "priors.tv.ssn:damped_curvature",
-    "denoising.fidelities:fidelities": "priors.fidelity_check:fidelities",
+    "denoising.fidelities:fidelities": "priors.data_term:fidelities",
     "denoising.fidelity_check": "priors.fidelity_check",
     "denoising.grid": "priors.tv.grid",
     "denoising.grid:ALIGN": "core.compilation:ALIGN",
@@ -75,6 +76,11 @@ ALIASES = {
     "denoising.kernels:index": "priors.tv.newton_matrix:index",
     "denoising.matrix": "priors.tv.matrix",
     "denoising.matrix:index": "priors.tv.newton_matrix:index",
+    "denoising.model": "models.registry",
+    "denoising.model:BUILT_IN": "priors.data_term:BUILT_IN",
+    "denoising.model:checked_spacing": "core.image:checked_spacing",
+    "denoising.model:checked_weights": "priors.data_term:checked_weights",
+    "denoising.model_file": "models.model_file",
     "denoising.newton_matrix": "priors.tv.newton_matrix",
     "denoising.poisson": "priors.poisson",
     "denoising.problem": "priors.tv.fast_problem",
@@ -105,10 +111,12 @@ ALIASES = {
     "filters.bank": "priors.filters.bank",
     "filters.borders": "priors.filters.borders",
     "filters.energy": "priors.filters.energy",
+    "filters.model": "models.registry",
     "filters.parameters": "priors.filters.parameters",
     "filters.products": "priors.filters.products",
     "filters.vectors": "priors.filters.vectors",
     "filters.weighting": "priors.filters.weighting",
+    "learning.automatic": "auto.denoise",
     "learning.batch": "optim.batch",
     "learning.batch:QuadraticOracle": "optim.quadratic:QuadraticOracle",
     "learning.bfgs": "optim.bfgs",
@@ -119,9 +127,20 @@ ALIASES = {
     "learning.bfgs:first_matrix": "optim.quasi_newton:first_matrix",
     "learning.curvature": "optim.curvature",
     "learning.descent": "optim.descent",
+    "learning.evaluator:as_executor": "learning.executors:as_executor",
+    "learning.filter_fit": "learning.patch_fit",
+    "learning.filter_fit:FilterFit": "learning.patch_fit:PatchFit",
+    "learning.filter_fit:FilterFit.aside": "learning.patch_fit:PatchFit.validation_set",
     "learning.intervals": "optim.intervals",
     "learning.intervals:Estimate.stake": "optim.intervals:Estimate.predicted_decrease",
     "learning.intervals:doubt_of": "optim.intervals:step_error",
+    "learning.learn:METHODS": "learning.options:METHODS",
+    "learning.learn:RIPPLED": "learning.learn_weights:RIPPLED",
+    "learning.learn:as_fit": "learning.learn_weights:as_fit",
+    "learning.learn:chosen_seed": "learning.options:chosen_seed",
+    "learning.learn:compare": "learning.learn_weights:compare",
+    "learning.learn:first_size": "learning.options:first_size",
+    "learning.learn:named": "learning.learn_weights:by_name",
     "learning.newton": "optim.newton",
     "learning.newton:below_a_step": "optim.newton:lower_minimum",
     "learning.newton:confirmed": "optim.newton:with_last_step_tried",
@@ -131,9 +150,14 @@ ALIASES = {
     "learning.quadratic": "optim.quadratic",
     "learning.quasi_newton": "optim.quasi_newton",
     "learning.sample_size": "optim.sample_size",
+    "learning.selection:kept_aside": "learning.selection:validation_pairs",
     "learning.setup:Setup.has_ruined_pixels": "learning.setup:Setup.has_outliers",
+    "learning.setup:settled": "learning.setup:infer_settings",
     "learning.space": "optim.space",
     "learning.space:box_step": "optim.quasi_newton:box_step",
+    "learning.validation:Score": "learning.scores:Score",
+    "learning.validation:patch": "learning.scores:patch",
+    "learning.validation:score": "learning.scores:score",
     "learning.variance": "optim.variance",
     "noise.estimate:NoiseEstimate.ruined": "noise.estimate:NoiseEstimate.outliers",
 }
@@ -198,8 +222,8 @@ def keep_member(kind: Any, old: str, new: str) -> None:
     kind.__init__, kind.__signature__ = with_either_name, signature.replace(parameters=parameters)
     setattr(kind, old, property(attrgetter(new)) if new in signature.parameters else getattr(kind, new))
 
-# %% ../nbs/source/aliases.ipynb #67760d1a
-GONE: tuple[str, ...] = ()  # the packages of which only stand-ins are left
+# %% ../nbs/source/aliases.ipynb #d4c98692
+GONE = ("denoising", "filters")  # the packages of which only stand-ins are left
 
 
 def put_in_place(module: ModuleType) -> None:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['path', 'lengths', 'add_file_options', 'add_learn_options', 'add_denoise_options', 'build_parser', 'main']
 
-# %% ../nbs/source/cli.ipynb #eab164a4
+# %% ../nbs/source/cli.ipynb #beec7e8b
 import io
 import os
 import signal
@@ -23,7 +23,8 @@ from .commands.demo import demo_command
 from .commands.denoise import denoise_command
 from .commands.learn import NOISES, learn_command
 from .files.writing import FLOATS
-from .learning.learn import METHODS, PRIORS, SOLVERS, STOPS
+from .learning.options import METHODS, SOLVERS, STOPS
+from .priors.prior import DEFAULT_PRIOR, PRIORS
 
 # %% ../nbs/source/cli.ipynb #51d26ae1
 def path(text: str) -> Path:
@@ -55,7 +56,7 @@ def model_path(text: str) -> Path | None:
     "None for the word auto. A model file of that name is ./auto."
     return None if text == "auto" else path(text)
 
-# %% ../nbs/source/cli.ipynb #340e08c3
+# %% ../nbs/source/cli.ipynb #8935e992
 def add_learn_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp learn`."
     add = parser.add_argument
@@ -67,7 +68,7 @@ def add_learn_options(parser: ArgumentParser) -> None:
         help="their noisy partners, likewise; the same folder again if it holds both",
     )
     add("-o", "--output", type=path, metavar="MODEL", help="save the model as this JSON file")
-    add("--prior", choices=PRIORS, default=PRIORS[0], help="filters denoise better, and take longer (default: tv)")
+    add("--prior", choices=PRIORS, default=DEFAULT_PRIOR, help="filters denoise better, and take longer (default: tv)")
     add(
         "--follow-noise",
         action=BooleanOptionalAction,

@@ -16,24 +16,36 @@ from dynsamp.site.execute import executed
 ROOT = Path(__file__).parents[1]
 CHAPTERS = sorted(ROOT.glob("nbs/method/0[1-7]*.ipynb"))
 GIVEN = {"dynsamp.data.brain", "dynsamp.data.noise", "dynsamp.show.style", "dynsamp.show.widgets"}
+BASICS = {
+    ("dynsamp.core.arrays", "Array"),
+    ("dynsamp.core.compilation", "compiled"),
+    ("dynsamp.core.derivatives", "Derivatives"),
+}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
     for path in ROOT.glob("dynsamp/**/*.py")
     if not path.name.startswith("_")
 }
-CORE = {"noise", "denoising", "filters", "files", "data", "learning", "show"}
+BENEATH = {"core", "optim", "noise", "priors", "models", "files", "data"}
+ALL = BENEATH | {"learning", "auto", "show"}
 MAY_IMPORT = {
-    "noise": set(),
-    "denoising": {"noise"},
-    "filters": {"denoising"},
-    "files": set(),
-    "data": {"noise", "files"},
-    "learning": {"noise", "denoising", "filters", "files", "data"},
-    "show": CORE,
-    "paper": CORE,
-    "benchmark": CORE,
-    "site": CORE,
+    "core": set(),
+    "optim": {"core"},
+    "noise": {"core"},
+    "priors": {"core"},
+    "files": {"core"},
+    "models": {"core", "priors", "noise"},
+    "data": {"core", "files", "noise"},
+    "learning": BENEATH,
+    "auto": BENEATH | {"learning"},
+    "show": ALL,
+    "paper": ALL,
+    "benchmark": ALL,
+    "site": ALL,
 }
+PRIOR_FOLDERS = [f"dynsamp.priors.{path.parent.name}." for path in ROOT.glob("dynsamp/priors/*/prior.py")]
+# The registry, and the code that chooses a prior for the user or measures the ones that ship
+MAY_NAME_A_PRIOR = ("aliases", "priors.prior", "models.registry", "auto.candidates", "commands.demo", "benchmark.")
 
 
 def code(notebook):
@@ -73,7 +85,7 @@ def exported_names(notebook):
 
 
 def underived(source, earlier):
-    derived = {("dynsamp.core.compilation", "compiled")}.union(*map(exported_names, earlier))
+    derived = BASICS.union(*map(exported_names, earlier))
     return [item for item in imports(source) if item not in derived and item[0] not in GIVEN]
 
 
@@ -123,10 +135,19 @@ def test_packages_import_only_those_beneath_them(graph):
             assert {".".join(module.split(".")[:2]) for module in imported} <= allowed, name
 
 
-def test_filters_know_nothing_of_total_variation(graph):
-    shared = {f"dynsamp.denoising.{name}" for name in ("checks", "compilation", "denoiser", "model_file", "tiles")}
-    imported = set().union(*(graph[name] for name in graph if name.startswith("dynsamp.filters.")))
-    assert {name for name in imported if not name.startswith("dynsamp.filters.")} == shared
+def test_only_the_registry_imports_a_priors_own_modules(graph):
+    assert len(PRIOR_FOLDERS) >= 2
+    for folder in PRIOR_FOLDERS:
+        importers = {name for name in graph if any(module.startswith(folder) for module in graph[name])}
+        outside = {name for name in importers if not name.startswith((folder, "dynsamp.benchmark."))}
+        assert outside == {"dynsamp.models.registry"}, folder
+
+
+def test_no_other_module_asks_which_prior_it_has(graph):
+    for name, path in MODULES.items():
+        if not name.startswith((*PRIOR_FOLDERS, *(f"dynsamp.{start}" for start in MAY_NAME_A_PRIOR))):
+            constants = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
+            assert not constants & {"tv", "filters"} and "dynsamp.models.registry" not in graph[name], name
 
 
 def test_no_module_imports_itself_by_way_of_others(graph):

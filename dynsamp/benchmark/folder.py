@@ -15,12 +15,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize_scalar
 
+from dynsamp.auto.denoise import denoise
 from dynsamp.benchmark.filters import bm3d, timed
 from dynsamp.core.arrays import Array, psnr
 from dynsamp.core.image import middle
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
-from dynsamp.learning.automatic import denoise
 from dynsamp.learning.learn import learn
 
 # %% ../../nbs/source/benchmark/folder.ipynb #585da34b

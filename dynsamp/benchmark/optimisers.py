@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/benchmark/optimisers.ipynb #20d31761
+# %% ../../nbs/source/benchmark/optimisers.ipynb #0b7ed314
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,8 +20,8 @@ from dynsamp.core.arrays import Array
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.data.brain import brain_slices
 from dynsamp.data.pairs import Pairs
-from dynsamp.learning.learn_filters import Training
 from dynsamp.learning.setup import Setup
+from dynsamp.learning.training import Training
 from dynsamp.optim.batch import Database, Oracle
 from dynsamp.optim.descent import AVERAGED, MEMORY, MOMENTUM, RATE, Preconditioner, Run, take_round
 from dynsamp.optim.quasi_newton import armijo
@@ -95,7 +95,7 @@ def shipped(training: Training, oracle: Oracle) -> Iterator[Array]:
         take_round(oracle, run, blocks, lambda _: 0.0, training.round)
         yield run.average
 
-# %% ../../nbs/source/benchmark/optimisers.ipynb #6f1ff24f
+# %% ../../nbs/source/benchmark/optimisers.ipynb #66a26742
 BUDGET = 2600  # patches, which is about where the shipped descent stops
 OPTIMISERS: dict[str, dict[str, Callable[..., Iterator[Array]]]] = {
     "shipped": {"": shipped},
@@ -108,8 +108,8 @@ OPTIMISERS: dict[str, dict[str, Callable[..., Iterator[Array]]]] = {
 
 
 def curve(pairs: Pairs, seed: int, optimiser: Callable[..., Iterator[Array]]) -> list[tuple[int, float]]:
-    "The patches solved, and the gain on the data kept aside, at about ten points of one run."
-    training, points = Training(Setup(pairs, {}), seed), [(0, 0.0)]
+    "The patches solved, and the gain on the validation set, at about ten points of one run."
+    training, points = Training(Setup(pairs, {}, prior="filters"), seed), [(0, 0.0)]
     with ThreadPoolExecutor(1) as pool:
         oracle = training.oracle(pool)
         for weights in optimiser(training, oracle):

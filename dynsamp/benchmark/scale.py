@@ -19,8 +19,8 @@ from ..core.arrays import Array
 from ..data.brain import brain_volume
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
-from ..denoising.model import Model
 from ..learning.learn import learn
+from ..models.registry import Model
 
 # %% ../../nbs/source/benchmark/scale.ipynb #35aa67dd
 def large_pair(size: int) -> tuple[Array, Array]:

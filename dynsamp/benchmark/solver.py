@@ -19,7 +19,7 @@ from .baselines import fewest_iterations, race, relative_error, scipy_newton
 from ..core.arrays import Array
 from ..data.brain import brain_slices
 from ..data.noise import add_noise
-from ..denoising.model import Model
+from ..models.registry import Model
 from ..priors.tv.solver import solve
 from ..priors.tv.sweeps import Iteration
 

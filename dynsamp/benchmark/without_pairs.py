@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from dynsamp.auto.denoise import denoise
 from dynsamp.benchmark.filters import SIGMA, bm3d, timed
 from dynsamp.benchmark.optimisers import photographs
 from dynsamp.core.arrays import Array, psnr
@@ -22,7 +23,6 @@ from dynsamp.data.brain import brain_slices
 from dynsamp.data.estimation import estimate_noise
 from dynsamp.data.noise import add_noise
 from dynsamp.data.pairs import Pairs
-from dynsamp.learning.automatic import denoise
 from dynsamp.learning.learn import learn
 
 # %% ../../nbs/source/benchmark/without_pairs.ipynb #bd1e3460

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['figure_names', 'demo_command']
 
-# %% ../../nbs/source/commands/demo.ipynb #5271b5cb
+# %% ../../nbs/source/commands/demo.ipynb #37a686cd
 from argparse import Namespace
 from collections.abc import Iterator
 from itertools import count
@@ -18,7 +18,7 @@ from ..data.noise import add_noise
 from ..data.pairs import Pairs
 from ..files.atomic import atomic_write, check_free
 from ..learning.learn import learn
-from ..learning.validation import score
+from ..learning.scores import score
 
 # %% ../../nbs/source/commands/demo.ipynb #4bf39eb3
 def figure_names() -> Iterator[Path]:

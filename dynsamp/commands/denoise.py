@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['destinations', 'worth_saying', 'denoise_files', 'denoise_command']
 
-# %% ../../nbs/source/commands/denoise.ipynb #0934b51d
+# %% ../../nbs/source/commands/denoise.ipynb #5743ab65
 import math
 import os
 import re
@@ -20,6 +20,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..auto.denoise import Automatic
 from dynsamp.commands.console import (
     DONE,
     FAILED,
@@ -34,21 +35,22 @@ from dynsamp.commands.console import (
 from .learn import cluster
 from .pieces import Denoising, PiecewiseJob
 from .resuming import ANY_PIECE, ANY_WORK, Run
-from ..core.arrays import as_nan, real_pixels
+from ..core.arrays import copied, real_pixels
 from ..core.checks import ConvergenceWarning, number, whole_number
-from ..core.image import checked_layout, middle, spatial
+from ..core.image import Image, Layout, checked_layout, middle, spatial
 from ..data.files import FileImages
 from ..data.items import digest, spread
-from ..denoising.model import Model
 from ..files.atomic import is_zarr
 from ..files.axes import checked_axes, counted
 from ..files.folders import listing_of
 from ..files.reading import NOISY, extension, format_of, natural_key, open_image
 from ..files.series import stacked
 from ..files.writing import group_series, write_file, write_series
-from ..learning.automatic import Automatic, Shot
 from ..learning.executors import Cluster, in_order
 from ..learning.progress import progress_bar
+from ..models.denoiser import Denoiser
+from ..models.model_file import settings_of
+from ..models.solving import FILE_TOL
 
 # %% ../../nbs/source/commands/denoise.ipynb #51516fdd
 def _format(source: Path) -> Any:
@@ -120,41 +122,41 @@ def destinations(
 # %% ../../nbs/source/commands/denoise.ipynb #b15fb867
 OF_MOST_SLICES = ("the image spans", "the image's noise level")
 
-# %% ../../nbs/source/commands/denoise.ipynb #597f20b2
-MOST_SHOTS, MOST_PIXELS = 32, 2**23
+# %% ../../nbs/source/commands/denoise.ipynb #29247b1d
+MOST_SAMPLED, MOST_PIXELS = 32, 2**23
 
 
-def samples_of(sources: Sequence[Path], options: Namespace) -> list[Shot]:
+def samples_of(sources: Sequence[Path], options: Namespace) -> list[Image]:
     "Some of the images in these files, each cropped to its share of the memory."
-    shots, chosen = [], [] if options.volume else spread(len(sources), MOST_SHOTS)
+    samples, chosen = [], [] if options.volume else spread(len(sources), MOST_SAMPLED)
     for k in chosen:
         with suppress(*USER_ERRORS):
             file = open_image(sources[k], variable=options.variable, prefer=NOISY)
             images = FileImages([file], False, options.channel_axis, options.axes)
             axis = images.entries[0].slicing.channel_axis
-            places = spread(len(images), MOST_SHOTS // len(chosen))
+            places = spread(len(images), MOST_SAMPLED // len(chosen))
             side = math.isqrt(MOST_PIXELS // (len(chosen) * len(places)))
             for place in places:
                 box = middle(spatial(images.shape(place), axis), (side, side))
-                shots.append(Shot(as_nan(real_pixels(images.window(place, box, axis)(), "image")).copy(), axis, None))
-    return shots
+                samples.append(Image.of(copied(real_pixels(images.window(place, box, axis)(), "image")), Layout(axis)))
+    return samples
 
 
-def loaded(options: Namespace) -> Model:
+def loaded(options: Namespace) -> Denoiser:
     "The model in the file. The options take their defaults from it."
-    model: Model = Model.load(options.model)
-    options.tol = model.file_tol if options.tol is None else options.tol
+    model = Denoiser.load(options.model)
+    options.tol = model.regulariser.tolerance(FILE_TOL) if options.tol is None else options.tol
     if options.volume and model.dimensions == 2:
         raise ValueError(f"{options.model} was learned on 2-D images: leave out --volume, or learn with it too")
     options.volume = options.volume or model.dimensions == 3
     options.channel_axis = model.channel_axis if options.channel_axis is None else options.channel_axis
     return model
 
-# %% ../../nbs/source/commands/denoise.ipynb #f823cb1a
+# %% ../../nbs/source/commands/denoise.ipynb #e266fcf0
 DARKER = 0.005  # a loss of brightness that is worth a note
 
 
-def run_for(model: Model | Automatic, options: Namespace, folder: Path) -> tuple[Run, str]:
+def run_for(model: Denoiser | Automatic, options: Namespace, folder: Path) -> tuple[Run, str]:
     "The run that the options define, and what a DICOM file is to say of it."
     given = {
         name: getattr(options, name, None)
@@ -164,12 +166,11 @@ def run_for(model: Model | Automatic, options: Namespace, folder: Path) -> tuple
     if isinstance(model, Automatic):
         run = Run.of(folder, given, paths)
         return run, f"Denoised by dynsamp, run {run.folder.name[-8:]}"
-    settings = getattr(model, "_settings", lambda: model)()
-    identity = digest(settings, bool(given["volume"]), given["spacing"], given["axes"])[:12]
+    identity = digest(settings_of(model), bool(given["volume"]), given["spacing"], given["axes"])[:12]
     return Run.of(folder, identity, given, paths), f"Denoised by dynsamp, with the {model.prior} model {identity}"
 
 
-def job_for(model: Model | Automatic, options: Namespace, folder: Path) -> PiecewiseJob:
+def job_for(model: Denoiser | Automatic, options: Namespace, folder: Path) -> PiecewiseJob:
     "What the options ask for each file that goes into `folder`."
     names = ("volume", "channel_axis", "overwrite", "variable", "axes", "dtype", "spacing")
     settings = {name: getattr(options, name) for name in names if name in options}
@@ -179,7 +180,7 @@ def job_for(model: Model | Automatic, options: Namespace, folder: Path) -> Piece
     transform = Denoising(model, options.tol, options.workers)
     return PiecewiseJob(transform, **settings, derivation=derivation, drafts=run.made, run=run)
 
-# %% ../../nbs/source/commands/denoise.ipynb #4ed9f04a
+# %% ../../nbs/source/commands/denoise.ipynb #b9f3bde0
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:
     "One message for each kind of warning that matters."
     kinds = defaultdict(list)
@@ -192,7 +193,9 @@ def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list
     ]
 
 
-def denoise_files(model: Model | Automatic, targets: dict[Path, Path], options: Namespace, bar: Any) -> dict[str, Any]:
+def denoise_files(
+    model: Denoiser | Automatic, targets: dict[Path, Path], options: Namespace, bar: Any
+) -> dict[str, Any]:
     "Denoise one file, or the slices of one volume, and say how it went."
     job = job_for(model, options, next(iter(targets.values())).parent)
     try:

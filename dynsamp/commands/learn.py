@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['NOISES', 'SETTINGS', 'parsed_noise', 'database', 'cluster', 'check_outputs', 'learn_command']
 
-# %% ../../nbs/source/commands/learn.ipynb #2a565cfd
+# %% ../../nbs/source/commands/learn.ipynb #a27b53fa
 import logging
 import shlex
 import warnings
@@ -19,12 +19,12 @@ from .console import DONE, UNCONVERGED, as_json, plain_warnings, printable
 from ..core.checks import optional
 from ..data.matching import WITH_ITSELF
 from ..data.pairs import Pairs
-from ..denoising.model import Model
 from ..files.atomic import atomic_write, check_free
 from ..files.reading import format_of
 from ..learning.checkpoint import read_header
 from ..learning.learn import learn
 from ..learning.validation import Validation, validate
+from ..models.denoiser import Denoiser
 
 # %% ../../nbs/source/commands/learn.ipynb #239f2017
 NOISES = ("gaussian", "poisson", "salt_and_pepper", "missing")
@@ -119,12 +119,12 @@ def check_outputs(options: Namespace) -> None:
     if options.report:
         check_free(options.report, options.overwrite)
 
-# %% ../../nbs/source/commands/learn.ipynb #1a8d43a1
+# %% ../../nbs/source/commands/learn.ipynb #85c2921d
 def _resumed_model(options: Namespace) -> Any:
     "The model that an interrupted run with this checkpoint may have left, if there is one."
     if options.checkpoint and options.output and options.output.is_file() and read_header(options.checkpoint):
         with suppress(ValueError):
-            return Model.load(options.output)
+            return Denoiser.load(options.output)
     return None
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/commands/pieces.ipynb #65cb8598
+# %% ../../nbs/source/commands/pieces.ipynb #baaa09ab
 import copy
 import ctypes
 import errno
@@ -25,25 +25,28 @@ from typing import Any
 
 import numpy as np
 
+from dynsamp.auto.denoise import Automatic
 from dynsamp.commands.console import recorded_warnings
 from dynsamp.commands.resuming import Run
-from dynsamp.core.arrays import Array, Box, Pixels, as_masked, as_nan, copied, masked, present, real_pixels
+from dynsamp.core.arrays import Array, Box, Pixels, as_nan, copied, masked, present, real_pixels
 from dynsamp.core.checks import ConvergenceWarning
-from dynsamp.core.image import Spacing, checked_layout
+from dynsamp.core.image import Image, Layout, Spacing, channels_back, channels_first, checked_layout, spatial
 from dynsamp.data.items import digest
-from dynsamp.denoising.model import Model
-from dynsamp.denoising.tiles import Tile, Tiler
 from dynsamp.files.atomic import atomic_write, size_and_time
 from dynsamp.files.format import BadFile, ImageFile, check_size, part_name
 from dynsamp.files.lazy import Lazy, Values, as_box, created, read_raw, shared, sides, write_raw
 from dynsamp.files.parts import Index, Slicing
 from dynsamp.files.rounding import Rounding
 from dynsamp.files.writing import Job
-from dynsamp.learning.automatic import Automatic, Shot
 from dynsamp.learning.executors import in_order
+from dynsamp.models.calibration import check_dimensions
+from dynsamp.models.denoiser import Denoiser
+from dynsamp.models.solving import FILE_TOL, request_for, tiler_for
+from dynsamp.models.suitability import check_suits
+from dynsamp.models.tiles import Tile, Tiler
 from dynsamp.noise.sample import sample_of
 
-# %% ../../nbs/source/commands/pieces.ipynb #f58d26c1
+# %% ../../nbs/source/commands/pieces.ipynb #032db832
 def release_memory() -> None:
     "Give freed memory back to the system, where the C library has a call for that."
     if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
@@ -54,7 +57,7 @@ def release_memory() -> None:
 class Denoising:
     "A model as the transform of a `Job`. It counts what it has done."
 
-    model: Model | Automatic
+    model: Denoiser | Automatic
     tol: float | None = None
     workers: int | None = None
     show: Callable[[str], None] = lambda progress: None
@@ -65,27 +68,30 @@ class Denoising:
     def __call__(self, image: Array, channel_axis: int | None, spacing: Spacing | None) -> Array:
         if self.tiler:
             release_memory()
-            result = self.tiler.solve(as_nan(image))
+            result: Array = channels_back(self.tiler.solve(channels_first(as_nan(image), channel_axis)), channel_axis)
         else:
             self.images += 1
             self.show(f"image {self.images}")
-            result = self._whole(image, channel_axis, spacing)
-        if getattr(self.model, "darkens", False):
+            result = self._whole(image, checked_layout(channel_axis, spacing))
+        if self.model.darkens:
             self.sums += [present(as_nan(masked(values, np.ma.getmask(image)))).sum() for values in (image, result)]
         return result
 
-    def _whole(self, image: Array, channel_axis: int | None, spacing: Spacing | None) -> Array:
+    def _whole(self, image: Array, layout: Layout) -> Array:
         if isinstance(self.model, Automatic):
-            return self.model.denoise(Shot(as_nan(image), *checked_layout(channel_axis, spacing)), self.tol)
-        return self.model.denoise(image, self.tol, channel_axis=channel_axis, spacing=spacing, workers=self.workers)  # type: ignore[arg-type]
+            return np.asarray(channels_back(self.model.denoise(Image.of(image, layout), self.tol), layout.channel_axis))
+        return self.model.denoise(image, self.tol, workers=self.workers, **layout._asdict())
 
-    def tiler_for(self, sample: Array, shape: tuple[int, ...], axis: int | None, spacing: Spacing | None) -> Tiler:
-        "How to denoise one large image."
+    def tiler_for(self, sample: Array, shape: tuple[int, ...], layout: Layout) -> Tiler:
+        "How to denoise one large image of this shape and layout, from a sample whose channels come first."
         self.images += 1
-        if isinstance(self.model, Automatic):
-            return self.model.tiler(Shot(sample, *checked_layout(axis, spacing)), shape, self.tol)
-        options: dict[str, Any] = {"channel_axis": axis, "spacing": spacing, "workers": self.workers}
-        return self.model.tiler(as_masked(sample), shape, self.tol, **options)
+        model, moved = self.model, (len(sample), *spatial(shape, layout.channel_axis))
+        if isinstance(model, Automatic):
+            return model.tiler(Image(sample, layout), moved, self.tol)
+        image = Image(sample, layout._replace(spacing=layout.spacing or model.spacing))
+        check_dimensions(model, shape, image.layout)
+        check_suits(model, image, sample)
+        return tiler_for(model, image, moved, request_for(model, self.tol, FILE_TOL, self.workers), model.most_samples)
 
 # %% ../../nbs/source/commands/pieces.ipynb #2ef8eaa8
 def denoise_piece(
@@ -131,7 +137,7 @@ def assembled(shape: tuple[int, ...], cores: dict[Path, Box], reports: list[dict
 
     return Lazy(shape, dtype, fetch)
 
-# %% ../../nbs/source/commands/pieces.ipynb #b9970b99
+# %% ../../nbs/source/commands/pieces.ipynb #79c67a9a
 IN_MEMORY, PIECE = 2**24, 2**19  # values: the most in a file that is held whole, and about those of a run of slices
 
 
@@ -186,13 +192,15 @@ class Pieces:
             yield from ((Tile(box, box), None) for box in runs(slicing, self.file.chunks))
             return
 
-        def window(k: int, box: Box) -> Pixels:
-            return real_pixels(slicing.arrange(self.read(slicing.index(k, box))), self.name)
+        layout = checked_layout(slicing.channel_axis, self.job.spacing_of(slicing, slicing.shape))
+        lengths = spatial(slicing.shape, layout.channel_axis)
+
+        def window(k: int, box: Box) -> Array:
+            return Image.of(real_pixels(slicing.arrange(self.read(slicing.index(k, box))), self.name), layout).pixels
 
         for k in range(len(slicing)):
-            sample = sample_of(partial(window, k), slicing.shape, slicing.channel_axis)
-            spacing = self.job.spacing_of(slicing, slicing.shape)
-            tiler = denoising.tiler_for(sample, slicing.shape, slicing.channel_axis, spacing)
+            sample = sample_of(partial(window, k), (math.prod(slicing.shape) // math.prod(lengths), *lengths))
+            tiler = denoising.tiler_for(sample, slicing.shape, layout)
             for tile in tiler.tiles():
                 yield Tile(*(_with_alpha(slicing, slicing.index(k, box)) for box in tile)), tiler
 

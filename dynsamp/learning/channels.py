@@ -5,22 +5,24 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/learning/channels.ipynb #56deec79
+# %% ../../nbs/source/learning/channels.ipynb #87df9ad5
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import as_masked, present
+from dynsamp.core.arrays import as_masked, as_nan, present
+from dynsamp.core.image import Image
 from dynsamp.data.alignment import richest
-from dynsamp.data.matched import channels_first
 from dynsamp.data.pairs import Pairs
-from dynsamp.denoising.model import Model
 from dynsamp.learning.evaluator import Evaluator
-from dynsamp.learning.start import first_weights, typical_space
+from dynsamp.learning.start import first_weights, space_of
+from dynsamp.models.denoiser import Denoiser, denoiser_of
+from dynsamp.models.solving import weighted_prior
 from dynsamp.optim.newton import dynamic_newton
+from dynsamp.priors.weighted import options_of
 
-# %% ../../nbs/source/learning/channels.ipynb #06952f06
+# %% ../../nbs/source/learning/channels.ipynb #fe2717fa
 UNEQUAL = 4.0  # the ratio of two channels' contrasts, or of their noise levels; a round number
 
 
@@ -30,8 +32,8 @@ def channel_scales(pairs: Pairs, indices: Sequence[int]) -> tuple[float, ...] | 
         return None
     contrasts, levels = [], []
     for k in indices:
-        clean, noisy = (channels_first(image, pairs.channel_axis) for image in pairs[k])
-        scene = channels_first(pairs.original(k), pairs.channel_axis) if pairs.noisy_only else clean
+        clean, noisy = (Image.of(array, pairs.layout).pixels for array in pairs[k])
+        scene = Image.of(pairs.original(k), pairs.layout).pixels if pairs.noisy_only else clean
         some = np.s_[:: 1 + 2 * (clean[0].size // 2**16)]
         contrasts.append([np.ptp(np.quantile(present(channel.ravel()[some]), [0.002, 0.998])) for channel in scene])
         levels.append([np.std(present(channel.ravel()[some])) for channel in noisy - clean])
@@ -43,38 +45,48 @@ def channel_scales(pairs: Pairs, indices: Sequence[int]) -> tuple[float, ...] | 
         return None
     return tuple(np.where(in_use, level / level.max(), 1).tolist())
 
-# %% ../../nbs/source/learning/channels.ipynb #f1221373
+# %% ../../nbs/source/learning/channels.ipynb #bf889aa5
 RTOL, ACCURACY, ITERATIONS = 0.1, 2e-3, 12  # of those runs
+
+
 LARGEST_FACTOR = 100.0  # either way
 
 
+def total_weight(windows: Pairs, model: Denoiser, workers: int, solver: str) -> tuple[float, int]:
+    "The rough sum of the weights for these windows, or NaN if they have no noise; and the solves that it took."
+    clean, noisy = (np.concatenate([as_nan(image).ravel() for image in side]) for side in zip(*windows, strict=True))
+    differ = np.abs(noisy - clean) > 0  # and neither is missing
+    if not differ.any():
+        return np.nan, 0
+    space = space_of(weighted_prior(model), clean[differ], noisy[differ])
+    oracle = Evaluator(windows, model, ACCURACY, workers, solver=solver)
+    start, rng = first_weights(space, oracle.names), np.random.default_rng(0)
+    outcome = dynamic_newton(oracle, start, space, rng, len(windows), RTOL, 0.0, ITERATIONS)
+    return outcome.estimate.weights[space.is_weight].sum(), oracle.solves
+
+# %% ../../nbs/source/learning/channels.ipynb #58ce0003
+def for_windows(model: Denoiser) -> Denoiser:
+    "`model` for windows in one channel of a scaled image. Their edges are not the boundary of that image."
+    prior = weighted_prior(model)
+    prior = prior.untrained(**{name: value for name, value in options_of(prior).items() if name != "boundary"})
+    noise: dict[str, Any] = {
+        "usual_noise": model.usual_noise and model.usual_noise / model.data_range,
+        "follow_noise": model.follow_noise,
+    }
+    return denoiser_of(prior, spacing=model.spacing, dimensions=model.dimensions, **noise)
+
+# %% ../../nbs/source/learning/channels.ipynb #322032c3
 def channel_factors(
-    pairs: Pairs, indices: Sequence[int], model: Model, workers: int, solver: str = "fast"
+    pairs: Pairs, indices: Sequence[int], model: Denoiser, workers: int, solver: str = "fast"
 ) -> tuple[tuple[float, ...], int]:
     "For each channel of `model`, how much larger its own weights are than the others', and the solves that this took."
-    windows = []
+    windows = []  # by pair, then by channel, then clean and noisy
     for k in indices:
-        pair = [model.scaled(image) for image in pairs[k]]
-        windows.append([[image[c][richest(pair[0][[c]])[1:]].copy() for c in range(len(image))] for image in pair])
-    plain = Model(model.weights, gamma=model.gamma, epsilon=model.epsilon, h=model.h, spacing=model.spacing)
-    usual_noise = model.usual_noise and model.usual_noise / model.data_range
-    plain = replace(plain, dimensions=model.dimensions, usual_noise=usual_noise, follow_noise=model.follow_noise)
-    sizes, solves = [], 0
-    for channel in range(len(windows[0][0])):
-        sides = [[pair[side][channel] for pair in windows] for side in (0, 1)]
-        clean, noisy = (np.concatenate([image.ravel() for image in side]) for side in sides)
-        differ = np.abs(noisy - clean) > 0  # and neither is missing
-        if not differ.any():
-            sizes.append(np.nan)
-            continue
-        space = typical_space(model.kinds, clean[differ], noisy[differ], model.h or 1.0, model.gamma)
-        alone = Pairs(*([as_masked(image) for image in side] for side in sides), spacing=model.spacing)
-        oracle, start = (
-            Evaluator(alone, plain, ACCURACY, workers, solver=solver),
-            first_weights(space, list(model.weights)),
-        )
-        outcome = dynamic_newton(oracle, start, space, np.random.default_rng(0), len(alone), RTOL, 0.0, ITERATIONS)
-        sizes.append(outcome.estimate.weights[space.is_weight].sum())
-        solves += oracle.solves
+        by_channel = zip(*(model.scaled(image) for image in pairs[k]), strict=True)
+        windows.append([[as_masked(side[richest(pair[0][None])[1:]].copy()) for side in pair] for pair in by_channel])
+    alone = (
+        Pairs(*map(list, zip(*channel, strict=True)), spacing=model.spacing) for channel in zip(*windows, strict=False)
+    )
+    sizes, solves = zip(*(total_weight(channel, for_windows(model), workers, solver) for channel in alone), strict=True)
     factors = np.nan_to_num(sizes / np.exp(np.mean(present(np.log(sizes)))), nan=1)
-    return tuple(factors.clip(1 / LARGEST_FACTOR, LARGEST_FACTOR).tolist()), solves
+    return tuple(factors.clip(1 / LARGEST_FACTOR, LARGEST_FACTOR).tolist()), sum(solves)

@@ -5,19 +5,21 @@
 # %% auto #0
 __all__ = ['Step', 'Candidate', 'html_table', 'Fit']
 
-# %% ../../nbs/source/learning/fit.ipynb #b6840419
+# %% ../../nbs/source/learning/fit.ipynb #e791a05e
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from ..denoising.model import Model
-from .progress import describe
+from dynsamp.data.regions import Region
+from dynsamp.learning.progress import describe
+from dynsamp.models.denoiser import Denoiser
+from dynsamp.models.solving import weighted_prior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/source/learning/fit.ipynb #e04f9e20
+# %% ../../nbs/source/learning/fit.ipynb #90453821
 @dataclass(frozen=True)
 class Step:
     "One iteration: the mean loss of `sample_size` pairs at `weights`, and the solves made by its end."
@@ -36,46 +38,104 @@ class Candidate:
     weights: dict[str, float]
     psnr: float
 
-
+# %% ../../nbs/source/learning/fit.ipynb #ec862da1
 def html_table(header: list[str], rows: list[list[str]]) -> str:
     "A plain table of text."
     cells = [[f"<th style='text-align:left'>{escape(text)}</th>" for text in header]]
     cells += [[f"<td style='text-align:left'>{escape(text)}</td>" for text in row] for row in rows]
     return "<table style='margin-bottom:0.7em'>" + "".join(f"<tr>{''.join(row)}</tr>" for row in cells) + "</table>"
 
-# %% ../../nbs/source/learning/fit.ipynb #316c892c
+# %% ../../nbs/source/learning/fit.ipynb #ca81974e
+def text_table(header: list[str], rows: list[list[str]]) -> str:
+    "The same in aligned columns."
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in [header, *rows])
+
+# %% ../../nbs/source/learning/fit.ipynb #cc7f103a
 ESTIMATED = (
     "There were no clean images. The estimated gain is {:.1f} dB, and can be some decibels off: look at what was "
     "removed. The intervals leave out the error of the noise estimate."
 )
 
-# %% ../../nbs/source/learning/fit.ipynb #59354d68
+
+def calibration_notes(model: Denoiser) -> list[str]:
+    "A sentence for each thing that the model does to an image before its prior sees it."
+    notes = []
+    if model.channel_scales:
+        listed = ", ".join(f"{scale:.3g}" for scale in model.channel_scales)
+        notes.append(f"The channels differ widely, so each is scaled by its own relative noise level: {listed}.")
+    if model.follow_noise:
+        level = f"{model.usual_noise:.3g}"
+        notes.append(f"The model is for a noise level of {level}, and scales itself to each image's own.")
+    return notes
+
+# %% ../../nbs/source/learning/fit.ipynb #01e896bb
 @dataclass(frozen=True, repr=False)
 class Fit:
-    "Learned weights, how sure they are, and what they cost."
+    """What `learn` returns: a model, how sure it is, and what it cost.
 
-    model: Model
-    intervals: dict[str, tuple[float, float]]  # 95%, for the optimum of the whole database
+    Print it for a summary. A prior that is learned from patches, as filters are, has too many parameters for
+    `weights` and `intervals`, which are then empty. Its fit has `gains`, `lead` and `curve` in their place.
+
+    Parameters
+    ----------
+    model : Denoiser
+        The learned model.
+    intervals : dict of str to (float, float)
+        For each weight, a 95% interval for the optimum of the whole database.
+    converged : bool
+        Whether the learner met its stopping rule, and the checks after learning found nothing wrong.
+    message : str
+        Why the learner stopped.
+    method : str
+        The optimiser.
+    solves : int
+        The state, adjoint and sensitivity solves, at one each. A few checks after learning are not counted.
+    history : list of Step
+        The `weights`, `loss`, `sample_size` and `solves` at each iteration.
+    used : frozenset of int
+        The pairs that were solved at least once.
+    population : int
+        The number of pairs in the database.
+    ranking : list of Candidate
+        With `noise="auto"`, the `noise`, `weights` and `psnr` of each candidate, best first.
+    comparison : str
+        On which data any comparison was made.
+    advice : str
+        What to try, if a simpler denoiser does better.
+    estimated_gain : float or None
+        In decibels, if there were no clean images.
+    rtol : float or None
+        The accuracy that was asked of the weights.
+    caveats : list of str
+        Reasons for care, such as that the pairs disagree widely.
+    validation_set : list of Region
+        The parts of pairs on which the learner decided when to stop, if it held any out for that.
+    """
+
+    model: Denoiser
+    intervals: dict[str, tuple[float, float]]
     converged: bool
-    message: str  # why the learner stopped
+    message: str
     method: str
-    solves: int  # state, adjoint and sensitivity solves, one each; a few checks after learning are not counted
+    solves: int
     history: list[Step]
-    used: frozenset[int]  # the pairs that were solved at least once
+    used: frozenset[int]
     population: int
-    ranking: list[Candidate] = field(default_factory=list)  # with noise="auto": best first
-    comparison: str = ""  # with noise="auto": on which pairs the candidates were ranked
-    advice: str = ""  # when a tuned blur does better
-    estimated_gain: float | None = None  # in decibels, if there were no clean images
-    rtol: float | None = None  # the accuracy that was asked of the weights
-    caveats: list[str] = field(default_factory=list)  # such as that the pairs disagree widely
+    ranking: list[Candidate] = field(default_factory=list)
+    comparison: str = ""
+    advice: str = ""
+    estimated_gain: float | None = None
+    rtol: float | None = None
+    caveats: list[str] = field(default_factory=list)
+    validation_set: list[Region] = field(default_factory=list, kw_only=True)
 
     plotter: ClassVar[Callable[["Fit"], "Figure"]]  # set by `import dynsamp`
 
     @property
     def weights(self) -> dict[str, float]:
         "The learned weights, by name."
-        return dict(self.model.weights)
+        return dict(weighted_prior(self.model).weights)
 
     @property
     def pairs_used(self) -> int:
@@ -83,69 +143,75 @@ class Fit:
         return len(self.used)
 
     def plot(self) -> "Figure":
-        "Draw the course of learning. For filters, also draw them, their penalties, and what they remove."
+        """Draw the course of learning. For filters, also draw them, their penalties, and what they remove.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return Fit.plotter(self)
 
     def to_dict(self) -> dict[str, Any]:
-        "The result as plain data, ready for JSON."
-        plain = ("weights", "intervals", "converged", "message", "method", "solves", "pairs_used", "population")
-        return {name: getattr(self, name) for name in plain} | {
+        """The result as plain data, ready for JSON.
+
+        Returns
+        -------
+        dict
+            What `dynsamp learn --json` prints of the fit.
+        """
+        own = (
+            "converged",
+            "message",
+            "method",
+            "solves",
+            "pairs_used",
+            "population",
+            "comparison",
+            "advice",
+            "caveats",
+        )
+        of_model = {name: getattr(self.model, name) for name in ("prior", "data_range", "follow_noise", "usual_noise")}
+        return self._results() | {name: getattr(self, name) for name in (*own, "estimated_gain")} | of_model
+
+    def _results(self) -> dict[str, Any]:
+        return {
+            "weights": self.weights,
+            "intervals": self.intervals,
+            "rtol": self.rtol,
             "skimage_weight": self.model.skimage_weight,
-            "data_range": self.model.data_range,
+            "channel_scales": self.model.channel_scales,
             "history": [vars(step) for step in self.history],
             "ranking": [vars(candidate) for candidate in self.ranking],
-            "comparison": self.comparison,
-            "prior": self.model.prior,
-            "advice": self.advice,
-            "rtol": self.rtol,
-            "caveats": self.caveats,
-            "channel_scales": self.model.channel_scales,
-            **self._of_the_noise(),
         }
-
-    def _of_the_noise(self) -> dict[str, Any]:
-        level = {name: getattr(self.model, name) for name in ("follow_noise", "usual_noise")}
-        return level | {"estimated_gain": self.estimated_gain}
-
-    def _noise_notes(self) -> list[str]:
-        notes = list(self.caveats)
-        if self.estimated_gain is not None:
-            notes.append(ESTIMATED.format(self.estimated_gain))
-        if scales := self.model.channel_scales:
-            listed = ", ".join(f"{scale:.3g}" for scale in scales)
-            notes.append(f"The channels differ widely, so each is scaled by its own relative noise level: {listed}.")
-        if self.model.follow_noise:
-            level = f"{self.model.usual_noise:.3g}"
-            notes.append(f"The model is for a noise level of {level}, and scales itself to each image's own.")
-        return notes
 
     def _tables(self) -> list[tuple[list[str], list[list[str]]]]:
         rows = [[name, f"{self.weights[name]:.5g}", f"{a:.5g} to {b:.5g}"] for name, (a, b) in self.intervals.items()]
-        tables = [(["weight", "value", "95% interval"], rows)]
-        if self.ranking:
-            ranks = []
-            for candidate in self.ranking:
-                mark = "chosen" if candidate.weights.keys() == self.weights.keys() else ""
-                ranks.append(
-                    [" + ".join(candidate.noise), f"{candidate.psnr:.2f} dB", describe(candidate.weights), mark]
-                )
-            tables.append((["model", "PSNR", "weights", ""], ranks))
-        return tables
+        ranks = []
+        for candidate in self.ranking:
+            mark = "chosen" if candidate.weights.keys() == self.weights.keys() else ""
+            ranks.append([" + ".join(candidate.noise), f"{candidate.psnr:.2f} dB", describe(candidate.weights), mark])
+        tables = [(["weight", "value", "95% interval"], rows), (["model", "PSNR", "weights", ""], ranks)]
+        return tables if ranks else tables[:1]
+
+    def _comparisons(self) -> list[str]:
+        return [self.comparison]
+
+    def _cost(self) -> str:
+        return f"{self.method} used {self.pairs_used} of {self.population} pairs and {self.solves} solves."
 
     def _notes(self) -> list[str]:
-        notes = [note for note in (self.comparison, self.advice) if note] + self._noise_notes()
+        notes = [*self._comparisons(), self.advice, *self.caveats]
+        if self.estimated_gain is not None:
+            notes.append(ESTIMATED.format(self.estimated_gain))
+        notes += calibration_notes(self.model)
         if weight := self.model.skimage_weight:
             image = "image" if self.model.data_range == 1 else f"image / {self.model.data_range:.6g}"
             notes.append(f"In scikit-image: denoise_tv_chambolle({image}, weight={weight:.4g}).")
-        notes.append(f"{self.method} used {self.pairs_used} of {self.population} pairs and {self.solves} solves.")
-        return [*notes, f"{'Converged' if self.converged else 'NOT CONVERGED'}: {self.message}."]
+        notes += [self._cost(), f"{'Converged' if self.converged else 'NOT CONVERGED'}: {self.message}."]
+        return [note for note in notes if note]
 
     def __repr__(self) -> str:
-        lines = []
-        for header, rows in self._tables():
-            widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-            lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in [header, *rows]] + [""]
-        return "\n".join(lines + self._notes())
+        return "\n".join([*(text_table(*table) for table in self._tables()), *self._notes()])
 
     def _repr_html_(self) -> str:
         tables = "".join(html_table(*table) for table in self._tables())

@@ -5,26 +5,24 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/learning/scores.ipynb #23826ff1
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+# %% ../../nbs/source/learning/scores.ipynb #09f5ca49
+from dataclasses import dataclass
 
 import numpy as np
 
 from dynsamp.core.arrays import Array, psnr
-from dynsamp.core.image import middle
+from dynsamp.core.image import Image, middle
 from dynsamp.core.missing import filled, holes_of, usable_boxes
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.data.recorrupted import more_noise, probe_generator
-from dynsamp.denoising.denoiser import Denoiser
-from dynsamp.denoising.model import Model
-from dynsamp.filters.model import FilterModel
-from dynsamp.learning.regions import PATCH, Region
-from dynsamp.learning.risk import estimated_error
+from dynsamp.data.regions import PATCH, Region, estimated_error
+from dynsamp.models.calibration import image_for, scale, unscale
+from dynsamp.models.denoiser import Denoiser, hold_at
+from dynsamp.models.solving import PSNR_TOL, Solver, request_for
+from dynsamp.priors.prior import Request
 
-# %% ../../nbs/source/learning/scores.ipynb #85b47879
+# %% ../../nbs/source/learning/scores.ipynb #26168743
 @dataclass(frozen=True)
 class Score:
     "The PSNR of one pair in decibels, and a patch of its clean image, if any, and its noisy and denoised ones."
@@ -34,10 +32,9 @@ class Score:
     after: float
     patches: tuple[Array, ...]
 
-
-def patch(model: Denoiser, image: Array, size: int = 256) -> Array:
-    "The middle of an image, or of a volume's middle slice, in grey or RGB and in units of `data_range`."
-    pixels = model.scaled(image)
+# %% ../../nbs/source/learning/scores.ipynb #840aabea
+def thumbnail(pixels: Array, size: int = 256) -> Array:
+    "The middle of an image whose channels come first, or of a volume's middle slice, in grey or RGB."
     if pixels.ndim == 4:
         axis = 1 + int(np.argmin(pixels.shape[1:]))
         pixels = pixels.take(pixels.shape[axis] // 2, axis)
@@ -45,60 +42,55 @@ def patch(model: Denoiser, image: Array, size: int = 256) -> Array:
     return np.array(np.moveaxis(pixels, 0, -1) if len(pixels) == 3 else pixels.mean(axis=0))
 
 
-def score(model: Model | FilterModel, pairs: Pairs, k: int, workers: int | None = None) -> Score:
+def patch(model: Denoiser, image: Array, size: int = 256) -> Array:
+    "The `thumbnail` of an array in the model's layout, in units of `data_range`."
+    return thumbnail(model.scaled(image), size)
+
+# %% ../../nbs/source/learning/scores.ipynb #a6f4af82
+def score(model: Denoiser, pairs: Pairs, k: int, workers: int | None = None) -> Score:
     "Denoise one pair."
     clean, noisy = pairs[k]
-    settings: dict[str, Any] = {"tol": 1e-4} if model.prior == "tv" else {}  # as exact as a PSNR needs
-    denoised = model.denoise(noisy, workers=workers, **settings)
-    return score_images(model, pairs.name(k), clean, noisy, denoised)
-
-# %% ../../nbs/source/learning/scores.ipynb #ef9467a1
-def score_images(model: Denoiser, name: str, clean: Array, noisy: Array, denoised: Array) -> Score:
-    "The score of three images in the model's units."
+    denoised = model.denoise(noisy, model.regulariser.tolerance(PSNR_TOL), workers=workers)
     before, after = (psnr(clean, image, model.data_range) for image in (noisy, denoised))
-    return Score(name, before, after, tuple(patch(model, image) for image in (clean, noisy, denoised)))
+    return Score(pairs.name(k), before, after, tuple(patch(model, image) for image in (clean, noisy, denoised)))
 
+# %% ../../nbs/source/learning/scores.ipynb #95dcc5f4
+def score_region(model: Denoiser, region: Region) -> Score:
+    "Denoise one region of a validation set, which is at the model's scale and noise level already."
+    images = [region.ratio * image for image in (*region.pixels, model.regulariser.solve(region.pixels[1], Request()))]
+    clean, *others = (unscale(model, image) for image in images)
+    before, after = (psnr(clean, image, model.data_range) for image in others)
+    return Score(region.name, before, after, tuple(map(thumbnail, images)))
 
-def score_region(model: FilterModel, region: Region) -> Score:
-    "Denoise one of the regions that were kept aside."
-    images = (*region.pixels, model._denoised(region.pixels[1], None, 1))
-    return score_images(model, region.name, *(model.unscaled(region.ratio * image) for image in images))
-
-# %% ../../nbs/source/learning/scores.ipynb #6450786d
-BLANK = 119.0  # decibels, from which there is no noise at all
+# %% ../../nbs/source/learning/scores.ipynb #e61d2176
 SCORED = {2: (256, 256), 3: (40, 64, 64)}  # by the number of dimensions
 
 
-def estimated_score(model: Model | FilterModel, noisy: Array, name: str, workers: int | None = None) -> Score:
+def estimated_score(model: Denoiser, image: Image, name: str, workers: int | None = None) -> Score:
     "The score of an image that has no clean partner. Its patches are the noisy and the denoised image."
-    pixels = model.scaled(noisy)
-    box, *_ = usable_boxes(holes_of(pixels), PATCH[pixels.ndim - 1]) or [(slice(None),)]
-    part = np.s_[:, *middle(pixels[:, *box].shape[1:], SCORED[pixels.ndim - 1])]
-    seen, mended, z = (filled(image[:, *box][part]) for image in (pixels, *more_noise(pixels, probe_generator(0))))
-    ruin = seen - mended
-    held = replace(model.held_at(noisy), intensities=None)
-    settings: dict[str, Any] = {"tol": 1e-4} if model.prior == "tv" else {}
-
-    def denoise(image: Array) -> Array:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "the image spans")
-            return held.scaled(held.denoise(held.unscaled(image + ruin), workers=workers, **settings))
-
-    denoised = denoise(mended)
-    errors = np.mean(z**2 + ruin**2), estimated_error(denoise, mended, z, denoised)
+    pixels = scale(model, image.pixels)
+    box, *_ = usable_boxes(holes_of(pixels), PATCH[len(image.shape)]) or [(slice(None),)]
+    part = np.s_[:, *middle(pixels[:, *box].shape[1:], SCORED[len(image.shape)])]
+    seen, inliers, z = (filled(each[:, *box][part]) for each in (pixels, *more_noise(pixels, probe_generator(0))))
+    solve = Solver.of(hold_at(model, image.pixels), image, request_for(model, None, PSNR_TOL, workers))
+    outliers, denoised = seen - inliers, solve(seen)
+    errors = np.mean(z**2 + outliers**2), estimated_error(lambda f: solve(f + outliers), inliers, z, denoised)
     before, after = (-10 * float(np.log10(max(error, 1e-12))) for error in errors)
-    return Score(name, before, after, tuple(patch(model, model.unscaled(image)) for image in (seen, denoised)))
+    return Score(name, before, after, (thumbnail(seen), thumbnail(denoised)))
+
+# %% ../../nbs/source/learning/scores.ipynb #272808af
+BLANK = 119.0  # decibels, from which there is no noise at all
 
 
-def estimated_scores(model: Model | FilterModel, pairs: Pairs, count: int, workers: int | None = None) -> list[Score]:
+def estimated_scores(model: Denoiser, pairs: Pairs, count: int, workers: int | None = None) -> list[Score]:
     "The scores of up to `count` of the images, passing over any that are blank where they are scored."
     scores: list[Score] = []
     for k in dict.fromkeys(spread(len(pairs), count) + spread(len(pairs), 4 * count)):
         if sum(score.before < BLANK for score in scores) < count:
-            scores.append(estimated_score(model, pairs.original(k), pairs.name(k), workers))
+            scores.append(estimated_score(model, image_for(model, pairs.original(k)), pairs.name(k), workers))
     return [score for score in scores if score.before < BLANK] or scores[:1]
 
 
-def estimated_gain(model: Model | FilterModel, pairs: Pairs, workers: int | None = None) -> float:
+def estimated_gain(model: Denoiser, pairs: Pairs, workers: int | None = None) -> float:
     "The mean estimated gain in decibels, on a few of the images."
     return float(np.mean([score.after - score.before for score in estimated_scores(model, pairs, 4, workers)]))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/noise/sample.ipynb #0aa82067
+# %% ../../nbs/source/noise/sample.ipynb #a2fb6cb2
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice, product
@@ -13,64 +13,59 @@ from itertools import islice, product
 import numpy as np
 
 from dynsamp.core.arrays import Array, Box, as_nan, present
-from dynsamp.core.image import spatial, with_channels
 
-# %% ../../nbs/source/noise/sample.ipynb #ff17b13c
+# %% ../../nbs/source/noise/sample.ipynb #12b68481
 LARGE, SAMPLE = 3_000_000, 2**20  # values in an image that is sampled, and in its sample
+
+
 WINDOW = {2: 96, 3: 32}  # the side, by the number of dimensions
+
+
 FEWEST, SPARE = 16, 4  # windows, and the places for each
+
+
 SEARCHED = {2: 10, 3: 4}  # windows along each axis that a search reads at once
 
-
-def windows(shape: Sequence[int], channel_axis: int | None) -> list[Box]:
-    "The places from which the sample of an image of this shape is taken, in order."
-    lengths = spatial(shape, channel_axis)
+# %% ../../nbs/source/noise/sample.ipynb #1e252d85
+def windows(shape: Sequence[int]) -> list[Box]:
+    "The boxes from which the sample of an image of this shape is taken, in order."
+    channels, *lengths = shape
     sides = np.minimum(lengths, WINDOW[len(lengths)]).tolist()
-    count = max(FEWEST, SAMPLE * math.prod(lengths) // (math.prod(shape) * math.prod(sides)))
+    count = max(FEWEST, SAMPLE // (channels * math.prod(sides)))
     corners = np.random.default_rng(0).integers(np.subtract(lengths, sides) + 1, size=(SPARE * count, len(sides)))
     return [tuple(slice(k, k + side) for k, side in zip(corner, sides, strict=True)) for corner in corners.tolist()]
 
-
+# %% ../../nbs/source/noise/sample.ipynb #40cd0f30
 def shows_something(pixels: Array) -> bool:
     "Whether the values that are present differ."
     return bool(np.ptp(present(pixels)) > 0)
 
 
-def joined(parts: Iterable[Array], count: int, channel_axis: int | None) -> Array | None:
+def joined(parts: Iterable[Array], count: int) -> Array | None:
     "So many of these windows that show something, in a row along their longest axis. Missing values are NaN."
     kept = list(islice(filter(shows_something, map(as_nan, parts)), count))
-    if not kept:
-        return None
-    axes = spatial(range(kept[0].ndim), channel_axis)
-    return np.concatenate(kept, max(axes, key=lambda axis: kept[0].shape[axis]))
+    return np.concatenate(kept, 1 + int(np.argmax(kept[0].shape[1:]))) if kept else None
 
-
+# %% ../../nbs/source/noise/sample.ipynb #c5f72c0f
 def _covering(lengths: Sequence[int], side: int) -> Iterator[Box]:
     "Boxes of one size that cover an image. The last along each axis is moved back to fit."
     starts = ([max(min(k, n - side), 0) for k in range(0, n, side)] for n in lengths)
     for corner in product(*starts):
         yield tuple(slice(k, min(k + side, n)) for k, n in zip(corner, lengths, strict=True))
 
-
-def sample_of(read: Callable[[Box], Array], shape: Sequence[int], channel_axis: int | None) -> Array:
-    "The sample of a large image of this shape, of which `read` gives any box."
-    places, lengths = windows(shape, channel_axis), spatial(shape, channel_axis)
+# %% ../../nbs/source/noise/sample.ipynb #a9f786df
+def sample_of(read: Callable[[Box], Array], shape: Sequence[int]) -> Array:
+    "The sample of a large image of this shape, of which `read` gives any box with all its channels."
+    places, lengths = windows(shape), shape[1:]
     side, count, first = WINDOW[len(lengths)], len(places) // SPARE, as_nan(read(places[0]))
-    sample = joined(map(read, places), count, channel_axis)
+    sample = joined(map(read, places), count)
     if sample is not None and sample.size >= FEWEST // SPARE * first.size:
         return sample
     blocks = filter(shows_something, (as_nan(read(box)) for box in _covering(lengths, side * SEARCHED[len(lengths)])))
-    found = (
-        block[with_channels(box, channel_axis)]
-        for block in blocks
-        for box in _covering(spatial(block.shape, channel_axis), side)
-    )
-    sample = joined(found, count, channel_axis)
+    sample = joined((block[:, *box] for block in blocks for box in _covering(block.shape[1:], side)), count)
     return first if sample is None else sample
 
 
-def sampled(image: Array, channel_axis: int | None) -> Array:
-    "`image`, or its sample if it is large."
-    if image.size <= LARGE:
-        return image
-    return sample_of(lambda box: image[with_channels(box, channel_axis)], image.shape, channel_axis)
+def sampled(pixels: Array) -> Array:
+    "`pixels`, or their sample if they are many."
+    return pixels if pixels.size <= LARGE else sample_of(lambda box: pixels[:, *box], pixels.shape)

@@ -20,7 +20,7 @@ def huber(t: Array, gamma: float) -> Array:
     "H(t) for t ≥ 0: a parabola up to 1/γ, then a line of slope 1."
     return np.where(t < 1 / gamma, gamma * t**2 / 2, t - 1 / (2 * gamma))
 
-# %% ../../nbs/method/02a_energy.ipynb #9a5f0e62
+# %% ../../nbs/method/02a_energy.ipynb #ecb3afd8
 REGISTRY: dict[str, type["Fidelity"]] = {}  # every fidelity, by its name
 
 
@@ -30,6 +30,35 @@ class Fidelity(ABC):
 
     A subclass sets `name` and defines `value`, `slope` and `curvature` on NumPy arrays, without the weight.
     From then on its name is accepted wherever "gaussian" is. The other members are optional.
+
+    Parameters
+    ----------
+    weight : float
+        The λ that multiplies it.
+    gamma : float
+        The model's Huber parameter, for a fidelity that has a corner to round.
+    shape : tuple of float
+        The values of any parameters that are learned beside the weight.
+
+    Attributes
+    ----------
+    name : str
+        What `learn` and a model file call it.
+    shape_names : tuple of str
+        The names of the shape parameters.
+    shape_least : float
+        Their lower bound.
+    floor : float
+        Noisy values below this are raised to it, and u stays above it.
+    ripple : float
+        The height of false minima in the learning loss, as a share of it.
+    exponents : tuple of (float, float)
+        To follow the noise, the weight and then each shape parameter go as these powers of the noise level and the
+        brightness. A parameter that has none stays as it is.
+    robust : bool
+        Whether it suits outliers. If not, a model warns of an image that has many.
+    darkens : bool
+        Whether it lowers the mean of an image. A fit then says by how much.
     """
 
     weight: float = 1.0
@@ -39,7 +68,7 @@ class Fidelity(ABC):
 
     @abstractmethod
     def value(self, u: Array, f: Array) -> Array:
-        "φ at each pixel."
+        "φ at each pixel, for arrays `u` and `f` of one shape."
 
     @abstractmethod
     def slope(self, u: Array, f: Array) -> Array:
@@ -49,13 +78,16 @@ class Fidelity(ABC):
     def curvature(self, u: Array, f: Array) -> Array | float:
         "The second derivative of φ in u."
 
-    # The rest serves the fidelities of chapters 11 and 12, and finding a fidelity by its name.
+    # The rest serves later chapters, and finding a fidelity by its name.
 
-    shape: tuple[float, ...] = ()  # the values of any parameters that are learned beside the weight
-    shape_names: ClassVar[tuple[str, ...]] = ()  # their names
-    shape_least: ClassVar[float] = 0.0  # their lower bound
-    floor: ClassVar[float] = -math.inf  # noisy values below this are raised to it, and u stays above it
-    ripple: ClassVar[float] = 0.0  # the height of false minima in the learning loss, as a share of it
+    shape: tuple[float, ...] = ()
+    shape_names: ClassVar[tuple[str, ...]] = ()
+    shape_least: ClassVar[float] = 0.0
+    floor: ClassVar[float] = -math.inf
+    ripple: ClassVar[float] = 0.0
+    exponents: ClassVar[tuple[tuple[float, float], ...]] = ((-1.2, 0.2),)
+    robust: ClassVar[bool] = True
+    darkens: ClassVar[bool] = False
 
     def shape_slopes(self, u: Array, f: Array) -> list[Array]:
         "The derivative of `slope` in each shape parameter."
@@ -101,11 +133,12 @@ class Ramp(Fidelity):
         steepness, threshold = self.ramp()
         return steepness if threshold == math.inf else np.where(np.abs(u - f) <= threshold, steepness, 0.0)
 
-# %% ../../nbs/method/02a_energy.ipynb #563c5ca9
+# %% ../../nbs/method/02a_energy.ipynb #f021aa28
 class Gaussian(Ramp):
     "½(u − f)²: for additive noise of one strength everywhere."
 
     name = "gaussian"
+    robust = False
 
     def ramp(self) -> tuple[float, float]:
         return 1.0, math.inf
@@ -115,7 +148,8 @@ class Impulse(Ramp):
     "|u − f|, rounded within 1/γ of zero: for noise that destroys some pixels and spares the rest."
 
     name = "impulse"
-    ripple = 0.03  # see chapter 12
+    ripple = 0.03
+    exponents = ((0, 0),)
 
     def ramp(self) -> tuple[float, float]:
         return self.gamma, 1 / self.gamma

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/priors/fidelity_check.ipynb #c980319d
-from collections.abc import Callable, Sequence
+# %% ../../nbs/source/priors/fidelity_check.ipynb #bcd9f4c6
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,26 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.core.arrays import Array
-from dynsamp.priors.fidelities import REGISTRY, Fidelity
-
-# %% ../../nbs/source/priors/fidelity_check.ipynb #d2dbb80e
-Noise = str | type[Fidelity] | Sequence[str | type[Fidelity]]
-
-
-def fidelities(noise: Noise) -> tuple[type[Fidelity], ...]:
-    "The classes for a name, a class, a sequence of those, or names separated by commas."
-    items = noise.split(",") if isinstance(noise, str) else noise if isinstance(noise, Sequence) else [noise]
-    found = [REGISTRY.get(item.strip()) if isinstance(item, str) else item for item in items]
-    kinds = []
-    for item, kind in zip(items, found, strict=True):
-        if not (isinstance(kind, type) and issubclass(kind, Fidelity) and hasattr(kind, "name")):
-            raise ValueError(
-                f"unknown noise {item!r}: choose from {', '.join(REGISTRY)}, or first define a Fidelity of that name"
-            )
-        kinds.append(kind)
-    if not kinds or len({kind.name for kind in kinds}) < len(kinds):
-        raise ValueError(f"noise must name at least one fidelity and each only once, not {noise!r}")
-    return tuple(kinds)
+from dynsamp.priors.data_term import fidelities
+from dynsamp.priors.fidelities import Fidelity
 
 # %% ../../nbs/source/priors/fidelity_check.ipynb #8aac8ee8
 def mismatch(function: Callable[[float], Array], declared: ArrayLike, step: float) -> Array:
@@ -43,11 +25,33 @@ def mismatch(function: Callable[[float], Array], declared: ArrayLike, step: floa
     relative: Array = outside / (np.abs(right) + np.abs(right).mean() + 1e-300)
     return np.nan_to_num(relative, nan=np.inf)
 
-# %% ../../nbs/source/priors/fidelity_check.ipynb #57266809
+# %% ../../nbs/source/priors/fidelity_check.ipynb #7c820fb0
 def check_fidelity(fidelity: str | type[Fidelity], *, gamma: float = 100.0, rtol: float = 1e-4) -> dict[str, float]:
-    """Raise ValueError unless the fidelity is convex and its derivatives match finite differences.
+    """Check that a fidelity is convex, and that its derivatives match finite differences.
 
-    The check uses random intensities between 0 and 1, and returns the largest relative error of each derivative.
+    Parameters
+    ----------
+    fidelity : str or type
+        A subclass of `Fidelity`, or its name. It is tried on random intensities between 0 and 1.
+    gamma : float
+        The Huber parameter that it is given.
+    rtol : float
+        The largest relative error that passes.
+
+    Returns
+    -------
+    dict of str to float
+        The largest relative error of each derivative.
+
+    Raises
+    ------
+    ValueError
+        If the check fails. The message names the derivative and the place.
+
+    Examples
+    --------
+    >>> list(ds.check_fidelity("poisson"))
+    ['slope', 'curvature']
     """
     (kind,), rng = fidelities([fidelity]), np.random.default_rng(0)
     f = rng.uniform(0.05, 1, 2000)

@@ -11,7 +11,7 @@ import numpy as np
 from dynsamp.core.arrays import Array
 from dynsamp.priors.fidelities import Ramp
 
-# %% ../../nbs/method/12_huber_fidelity.ipynb #354a9a49
+# %% ../../nbs/method/12_huber_fidelity.ipynb #6a9da9fc
 class Huber(Ramp):
     "Quadratic up to a learned threshold and linear beyond: for Gaussian noise with outliers."
 
@@ -19,6 +19,7 @@ class Huber(Ramp):
     shape_names = ("threshold",)
     shape_least = 0.001
     ripple = 0.005
+    exponents = ((-1, 0), (1, 0))  # how the weight and the threshold follow the noise level, in chapter 16b
 
     def ramp(self) -> tuple[float, float]:
         return 1.0, self.shape[0]

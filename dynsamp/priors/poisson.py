@@ -11,13 +11,15 @@ import numpy as np
 from dynsamp.core.arrays import Array
 from dynsamp.priors.fidelities import Fidelity
 
-# %% ../../nbs/method/11_poisson.ipynb #6065fd44
+# %% ../../nbs/method/11_poisson.ipynb #c824b587
 class Poisson(Fidelity):
     "u − f log u with u ≥ 0: for photon counts, or intensities proportional to them."
 
     name = "poisson"
     floor = 0.0
     delta = 1e-9
+    exponents = ((-1.2, 1.2),)  # how the weight follows the noise level and the brightness, in chapter 16b
+    robust, darkens = False, True
 
     def value(self, u: Array, f: Array) -> Array:
         above = np.maximum(u, self.delta)

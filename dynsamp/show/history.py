@@ -5,33 +5,72 @@
 # %% auto #0
 __all__ = ['plot_history']
 
-# %% ../../nbs/source/show/history.ipynb #e42ed81a
+# %% ../../nbs/source/show/history.ipynb #7efe1f97
+from typing import cast
+
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..learning.filter_fit import FilterFit
-from ..learning.fit import Fit
-from .style import Picture, panels
+from dynsamp.learning.fit import Fit
+from dynsamp.learning.patch_fit import PatchFit
+from dynsamp.learning.scores import thumbnail
+from dynsamp.priors.patch_prior import PatchPrior
+from dynsamp.priors.prior import Request
+from dynsamp.show.style import COLOURS, GREY, Picture, draw_image, panels
 
-# %% ../../nbs/source/show/history.ipynb #ce73dfa9
-def plot_history(fit: Fit) -> Picture:
-    "Each weight, the loss and the sample size along the iterations; or the picture of learned filters."
-    if isinstance(fit, FilterFit):
-        from dynsamp.show.filters import plot_filters
-
-        return plot_filters(fit)
+# %% ../../nbs/source/show/history.ipynb #3b70374f
+def plot_weights(fit: Fit) -> Picture:
+    "Each weight, the loss and the sample size along the iterations."
     figure, (*plots, loss, size) = panels(len(fit.weights) + 2, height=2.8)
-    steps = range(len(fit.history))
     for plot, (name, value) in zip(plots, fit.weights.items(), strict=True):
         plot.plot([*(step.weights[name] for step in fit.history), value], "o-", markersize=4)
         plot.axhspan(*fit.intervals[name], alpha=0.2)
         plot.set_ylabel(name)
-    loss.plot(steps, [step.loss for step in fit.history], "o-", markersize=4)
+    loss.plot([step.loss for step in fit.history], "o-", markersize=4)
     loss.ticklabel_format(axis="y", scilimits=(-2, 3), useOffset=False)
     loss.set_ylabel("loss of the sample")
-    size.plot(steps, [step.sample_size for step in fit.history], "o-", markersize=4)
+    size.plot([step.sample_size for step in fit.history], "o-", markersize=4)
     size.set(ylabel="sample size", ylim=(0, 1.1 * max(step.sample_size for step in fit.history)))
     size.yaxis.set_major_locator(MaxNLocator(integer=True, nbins=5))
     for plot in (*plots, loss, size):
         plot.set_xlabel("iteration")
         plot.xaxis.set_major_locator(MaxNLocator(integer=True, nbins=5))
     return figure
+
+# %% ../../nbs/source/show/history.ipynb #00d52fb9
+def draw_curve(plot: Axes, fit: PatchFit) -> None:
+    "The gain after each round, and the size of the sample in it."
+    patches = [step.solves // 2 for step in fit.history]
+    plot.plot(patches, fit.curve, "o-", markersize=4)
+    for step, x, y in list(zip(fit.history, patches, fit.curve, strict=True))[:: 1 + len(patches) // 8]:
+        plot.annotate(str(step.sample_size), (x, y), (0, -13), textcoords="offset points", color=GREY, ha="center")
+    label = "validation gain, dB" if fit.estimated_gain is None else "estimated gain, dB"
+    plot.set(xlabel="patches (grey: per step)", ylabel=label)
+    plot.margins(0.12)
+    plot.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+
+# %% ../../nbs/source/show/history.ipynb #1229caee
+def plot_patch_fit(fit: PatchFit) -> Picture:
+    "What was learned and the course of learning, over what the model does to one image."
+    figure, prior = Picture(figsize=(9, 6), dpi=100, layout="constrained"), cast(PatchPrior, fit.model.regulariser)
+    top, bottom = (row.subplots(1, 3) for row in np.ravel(np.array(figure.subfigures(2, 1))))
+    for plot in top:
+        plot.set_prop_cycle(color=COLOURS)
+        plot.spines[["top", "right"]].set_visible(False)
+    first, second = fit.example.pixels
+    pixels = first if fit.example.noise else second  # without a clean image, the second is noisier than the user's
+    prior.draw(top[0], top[1], pixels)
+    draw_curve(top[2], fit)
+    scene, noisy, denoised = map(thumbnail, (first, pixels, prior.solve(pixels, Request())))
+    limits, reach = (scene.min(), scene.min() + (np.ptp(scene) or 1)), 3 * (float(np.std(second - first)) or 1)
+    shown = [("noisy", noisy, limits), ("denoised", denoised, limits), ("removed", noisy - denoised, (-reach, reach))]
+    for plot, (title, image, ends) in zip(bottom, shown, strict=True):
+        draw_image(plot, image, ends)
+        plot.set_title(title, fontsize=10)
+    return figure
+
+# %% ../../nbs/source/show/history.ipynb #8d46161b
+def plot_history(fit: Fit) -> Picture:
+    "The picture that suits the learner of this fit."
+    return plot_patch_fit(fit) if isinstance(fit, PatchFit) else plot_weights(fit)

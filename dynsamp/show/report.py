@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = ['STYLE', 'before_and_after', 'report']
 
-# %% ../../nbs/source/show/report.ipynb #dfe530d0
+# %% ../../nbs/source/show/report.ipynb #e9dc60e2
 from html import escape
 
 import numpy as np
 
-from ..core.arrays import present
-from ..learning.fit import Fit
-from ..learning.scores import Score
-from ..learning.validation import Validation
-from .frames import part_html, table
-from .history import plot_history
-from .style import Picture, image_row, with_removed
+from dynsamp.core.arrays import present
+from dynsamp.learning.fit import Fit
+from dynsamp.learning.scores import Score
+from dynsamp.learning.validation import Validation
+from dynsamp.models.denoiser import Denoiser
+from dynsamp.show.frames import part_html, table
+from dynsamp.show.history import plot_history
+from dynsamp.show.style import Picture, image_row, with_removed
 
 # %% ../../nbs/source/show/report.ipynb #bbf0aa32
 def before_and_after(score: Score) -> Picture:
@@ -27,18 +28,16 @@ def before_and_after(score: Score) -> Picture:
     low, high = np.quantile(present(score.patches[0]), [0.001, 0.999]).tolist()
     return image_row(dict(zip(titles, score.patches, strict=True)), (low, high if high > low else low + 1))
 
-# %% ../../nbs/source/show/report.ipynb #d42af8f7
-SETTINGS = ("data_range", "h", "gamma", "epsilon", "boundary", "dimensions", "channel_axis", "spacing", "follow_noise")
-HEADINGS = {
-    "tv": ("Learned denoising weights", "Weights", "<h2>Convergence</h2><p>The band is the final 95% interval.</p>"),
-    "filters": (
-        "Learned denoising filters",
-        "Gain",
-        "<h2>Filters and penalties</h2><p>What was removed should look like noise: structure in it is lost detail.</p>",
-    ),
-}
+# %% ../../nbs/source/show/report.ipynb #fe9e2ba0
+def settings_table(model: Denoiser) -> str:
+    "The settings that the model was learned with."
+    settings = {name: value for name, value in model.regulariser.settings().items() if np.isscalar(value)}
+    settings |= {
+        name: getattr(model, name) for name in ("data_range", "dimensions", "channel_axis", "spacing", "follow_noise")
+    }
+    return table([list(settings.values())], list(settings))
 
-# %% ../../nbs/source/show/report.ipynb #deb61884
+# %% ../../nbs/source/show/report.ipynb #4a4a8be8
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 900px; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; margin: 1em 0 }
@@ -47,29 +46,32 @@ h3, .warning { overflow-wrap: anywhere }
 .warning { background: #fff3cd; padding: 0.5em 1em }
 """
 
+# %% ../../nbs/source/show/report.ipynb #fb8a7c91
+REMOVED = "What was removed should look like noise: structure in it is lost detail."
 
+# %% ../../nbs/source/show/report.ipynb #4278d8c0
 def report(fit: Fit, validation: Validation, source: str, warnings: list[str] | None = None) -> str:
     "The page. `source` says where the pairs came from."
     scores = [(s.name, s.before, s.after) for s in validation.scores] + [("mean", validation.before, validation.after)]
     rows = [[name, f"{before:.2f}", f"{after:.2f}", f"{after - before:+.2f}"] for name, before, after in scores]
-    settings = [name for name in SETTINGS if hasattr(fit.model, name)]
-    title, result, caption = HEADINGS[fit.model.prior]
     estimated = "" if fit.estimated_gain is None else "estimated "
-    pictures = "A large image is cropped to its middle, and a volume to its middle slice."
-    if estimated:
-        result = result.replace("Gain", "Estimated gain")
-        pictures += " What was removed should look like noise: structure in it is lost detail."
+    result, caption = (
+        ("weights", "The band is the final 95% interval.") if fit.intervals else (f"{estimated}gain", REMOVED)
+    )
+    pictures = "A large image is cropped to its middle, and a volume to its middle slice." + f" {REMOVED}" * bool(
+        estimated
+    )
     shown = validation.scores[:: -(-len(validation.scores) // 3)]
     body = [
-        f"<h1>{title}</h1><p>{escape(source)}</p>",
+        f"<h1>Learned {escape(fit.model.regulariser.description)}</h1><p>{escape(source)}</p>",
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in warnings or []),
-        f"<h2>{result}</h2>{fit._repr_html_()}",
-        f"{caption}{part_html(plot_history(fit).png())}",
+        f"<h2>{result.capitalize()}</h2>{fit._repr_html_()}",
+        f"<h2>The course of learning</h2><p>{caption}</p>{part_html(plot_history(fit).png())}",
         f"<h2>{estimated.capitalize()}PSNR</h2><p>{escape(validation.note)}</p>",
         table(rows, ["image" if estimated else "pair", "noisy, dB", "denoised, dB", f"{estimated}gain, dB"]),
         f"<h2>Before and after</h2><p>{pictures}</p>",
         *(f"<h3>{escape(score.name)}</h3>{part_html(before_and_after(score).png())}" for score in shown),
-        f"<h2>Settings</h2>{table([[getattr(fit.model, name) for name in settings]], settings)}",
+        f"<h2>Settings</h2>{settings_table(fit.model)}",
     ]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>dynsamp report</title>'
     head += f"<style>{STYLE}</style>"

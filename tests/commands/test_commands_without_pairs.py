@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 import dynsamp as ds
-from dynsamp.learning import automatic
+from dynsamp.auto import candidates
 
 
 def gain(folder, name):
@@ -34,7 +34,7 @@ def test_follow_noise_and_the_warning_without_it(run):
 
 
 def test_auto_on_a_mixed_folder(run, monkeypatch):
-    monkeypatch.setattr(automatic, "ROUNDS", (1, 1))
+    monkeypatch.setattr(candidates, "ROUNDS", (1, 1))
     spotted = ds.add_noise(ds.read_image("clean/scan3.png"), salt_and_pepper=0.1, seed=0)
     Image.fromarray(spotted.astype(np.uint8)).save("noisy/scan3.png")
     Image.new("RGB", (40, 40), "teal").save("noisy/flat.png")

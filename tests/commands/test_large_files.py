@@ -25,8 +25,8 @@ from PIL import Image
 import dynsamp as ds
 from dynsamp.commands import pieces
 from dynsamp.files.reading import open_image
-from dynsamp.filters import model as filter_model
-from dynsamp.filters.model import FilterModel
+from dynsamp.models.registry import FilterModel
+from dynsamp.priors.filters import prior as filter_prior
 from dynsamp.priors.tv.aligned_grid import AlignedGrid
 
 
@@ -186,8 +186,8 @@ def test_a_tile_in_double_precision_takes_no_more_memory(small_limits, monkeypat
         model = ds.learn(ds.Pairs([clean], [noisy]), prior="filters", max_iterations=1, follow_noise=False).model
     noisy = np.float32(noisy)
     noisy[30, 100] = hot_pixel
-    exact, solved, minimise = model.denoise(noisy, 1e-6), [], filter_model.minimise
-    monkeypatch.setattr(filter_model, "minimise", lambda *given: solved.append(given[1:3]) or minimise(*given))
+    exact, solved, minimise = model.denoise(noisy, 1e-6), [], filter_prior.minimise
+    monkeypatch.setattr(filter_prior, "minimise", lambda *given: solved.append(given[1:3]) or minimise(*given))
     small_limits(50_000)
     difference = np.abs(model.denoise(noisy, tol) - exact)
     assert difference.max() < 1e-3 * np.ptp(noisy) and difference[:, 400:].max() < 1e-3 * 4000

@@ -13,8 +13,7 @@ import numpy as np
 import pytest
 
 import dynsamp as ds
-from dynsamp.filters import model as model_module
-from dynsamp.filters.model import FilterModel
+from dynsamp.models.registry import FilterModel
 from dynsamp.priors.filters.bank import COUNTS, FILTERS, WINDOW, layout_of
 from dynsamp.priors.filters.energy import error_and_gradient, minimise
 from dynsamp.priors.filters.parameters import Parameters
@@ -170,7 +169,7 @@ def test_a_large_image_in_parts_is_close_to_the_whole(monkeypatch):
     image = ds.add_noise(np.hstack(ds.brain_slices(4)), gaussian=0.1, seed=0)[None]
     model = random_model(image.shape, spread=0.02)
     whole = model.denoise(image, 1e-4)
-    monkeypatch.setattr(model_module.FilterModel, "most_samples", 150 * 300)
+    monkeypatch.setattr(FilterModel, "most_samples", 150 * 300)
     parts = model.denoise(image, 1e-4)
     assert 0 < np.abs(parts - whole).max() < 1e-3 * np.ptp(image)
 
@@ -179,7 +178,7 @@ def test_a_processor_without_wide_registers_gives_the_same(tmp_path):
     image, model = np.random.default_rng(0).random((1, 40, 45)), random_model((1, 40, 45))
     model.save(tmp_path / "m.json")
     np.save(tmp_path / "x.npy", image)
-    program = "import dynsamp as ds, numpy as np; assert ds.filters.vectors.LANES == 16\n"
+    program = "import dynsamp as ds, numpy as np; assert ds.priors.filters.vectors.LANES == 16\n"
     program += "np.save('y.npy', ds.Model.load('m.json').denoise(np.load('x.npy'), 1e-3))"
     generic = {
         "NUMBA_CPU_NAME": "generic",

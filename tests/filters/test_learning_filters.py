@@ -9,10 +9,11 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import dynsamp as ds
-from dynsamp.learning.filter_fit import Gain
-from dynsamp.learning.learn_filters import warn_of_outliers
-from dynsamp.learning.patches import Patches
-from dynsamp.learning.regions import Region, split
+from dynsamp.data.patches import Patches
+from dynsamp.data.regions import Region
+from dynsamp.data.split import split
+from dynsamp.learning.learn_patches import warn_of_outliers
+from dynsamp.learning.patch_fit import Gain
 from dynsamp.learning.validation import validate
 from dynsamp.optim.descent import stopped_improving
 
@@ -23,6 +24,10 @@ SMALL = SLICES[::20, 40:100, 40:100]
 def briefly(pairs, rounds=1, **options):
     with pytest.warns(ds.ConvergenceWarning, match="max_iterations"):
         return ds.learn(pairs, prior="filters", max_iterations=rounds, **options)
+
+
+def split_of(pairs):
+    return split(pairs, lambda k: Region(pairs.name(k), np.stack(pairs[k])[:, None]), np.random.default_rng(0))
 
 
 def mean_psnr(model, pairs):
@@ -39,7 +44,7 @@ def test_one_small_pair(one_pair):
     fit, tv, pairs = one_pair
     unseen = ds.Pairs.simulated(SLICES[[5, 20, 80, 95]], gaussian=0.05, seed=1)
     assert fit.converged and mean_psnr(fit.model, unseen) > mean_psnr(tv.model, unseen) + 1
-    assert fit.gains["filters"].mean > fit.gains["tv"].mean > 3 and "regions kept aside" in repr(fit)
+    assert fit.gains["filters"].mean > fit.gains["tv"].mean > 3 and "regions within the one pair" in repr(fit)
     sizes = [step.sample_size for step in fit.history]
     assert sizes == sorted(sizes) and sizes[0] < sizes[-1]
     assert validate(fit, pairs).held_out and len(fit.plot().axes) == 6
@@ -87,7 +92,7 @@ def test_correlated_noise_with_a_direction():
     pairs = ds.Pairs(SLICES[::4], SLICES[::4] + noise)
     assert briefly(pairs).lead.low > 1
     for data, expected in [(pairs, False), (ds.Pairs.simulated(SMALL, gaussian=0.05), True)]:
-        pieces = split(data, ds.Model({"gaussian": 1.0}), np.random.default_rng(0)).pieces
+        pieces = split_of(data).training
         assert Patches(pieces, 0).transposable is expected
         assert not Patches(pieces, 0, spacing=(2, 1)).transposable
 
@@ -123,21 +128,21 @@ def test_a_huge_database_is_read_only_in_part():
             return SMALL[k % 5]
 
     fit = briefly(ds.Pairs.simulated(Endless(), gaussian=0.05))
-    assert len(Endless.read) < 130 and "12 pairs kept aside" in fit.comparison
+    assert len(Endless.read) < 130 and "a validation set of 12 pairs" in fit.comparison
 
 
 @pytest.mark.parametrize("count", [1, 3, 19, 20])
-def test_nothing_kept_aside_is_learned_on(count):
+def test_nothing_held_out_is_learned_on(count):
     clean = np.arange(count * 40 * 50.0).reshape(count, 40, 50)  # every pixel has a value of its own
-    data = split(ds.Pairs(list(clean), list(clean + 1)), ds.Model({"gaussian": 1.0}), np.random.default_rng(0))
-    learned, aside = (np.concatenate([r.pixels[0].ravel() for r in part]) for part in (data.pieces, data.aside))
-    assert np.array_equal(np.sort(np.concatenate([learned, aside])), clean.ravel()) and len(data.aside) >= 4
+    data = split_of(ds.Pairs(list(clean), list(clean + 1)))
+    learned, aside = (np.concatenate([r.pixels[0].ravel() for r in part]) for part in (data.training, data.validation))
+    assert np.array_equal(np.sort(np.concatenate([learned, aside])), clean.ravel()) and len(data.validation) >= 4
 
 
 def test_padding_without_noise_is_neither_learned_on_nor_scored():
     clean = np.pad(SLICES[50, 35:115, 35:115], 90)
     fit = briefly(ds.Pairs(clean, np.where(clean > 0, ds.add_noise(clean, gaussian=0.05, seed=0), 0)))
-    assert fit.lead.mean > 0.5 and all(region.has_noise for region in fit.aside)
+    assert fit.lead.mean > 0.5 and all(region.has_noise for region in fit.validation_set)
 
 
 def test_hot_pixels_draw_a_warning_that_names_their_pair():

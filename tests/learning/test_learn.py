@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 import dynsamp as ds
 from dynsamp.benchmark.coverage import error, photographs
 from dynsamp.benchmark.learner import Repeated
-from dynsamp.learning.learn import METHODS
+from dynsamp.learning.options import METHODS
 
 CLEAN = ds.brain_slices(16)[:, 25:73, 25:73]
 NOISY = ds.add_noise(CLEAN, gaussian=0.05, seed=0)
@@ -75,7 +75,7 @@ def test_methods_agree_on_a_true_minimum(names, noise, on_bound):
         assert error(fit.weights, full.weights) <= 0.05
 
 
-def test_a_pair_on_a_cliff_does_not_shrink_the_intervals():
+def test_a_pair_with_an_extreme_gradient_does_not_shrink_the_intervals():
     pairs = photographs(100, salt_and_pepper=0.05).subset(range(8))
     cliff = {"huber": 1228.27, "huber_threshold": 0.10423056792720883}  # a clump in pair 3 begins to survive here
     for hessian in (False, True):

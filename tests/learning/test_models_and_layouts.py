@@ -5,7 +5,7 @@ import pytest
 from skimage import data
 
 import dynsamp as ds
-from dynsamp.learning.learn import METHODS
+from dynsamp.learning.options import METHODS
 from dynsamp.learning.selection import CANDIDATES
 
 CLEAN = ds.brain_slices(18)[:, 25:73, 25:73]
@@ -33,7 +33,7 @@ def test_auto_is_close_to_the_best_candidate_on_other_pairs(kind):
         assert list(auto.weights) == ["gaussian"]
 
 
-def test_auto_says_when_no_pair_can_be_kept_aside():
+def test_auto_says_when_no_pair_can_be_held_out():
     fit = ds.learn(ds.Pairs.simulated(CLEAN[:1], gaussian=0.05), "auto")
     assert "Too few pairs" in repr(fit)
 

@@ -7,14 +7,14 @@ import pytest
 
 import dynsamp as ds
 from dynsamp.core.derivatives import Derivatives
-from dynsamp.denoising import model as model_module
-from dynsamp.learning.learn import METHODS
+from dynsamp.learning.options import METHODS
 from dynsamp.optim.batch import Database
 from dynsamp.optim.bfgs import StepRule, Stop, dynamic_bfgs
 from dynsamp.optim.intervals import StepRuleWithIntervals, StoppingRule
 from dynsamp.optim.quadratic import QuadraticOracle
 from dynsamp.optim.quasi_newton import Scales
 from dynsamp.optim.space import Space
+from dynsamp.priors.tv import derivatives, prior
 from dynsamp.priors.tv.sweeps import Iteration
 
 CLEAN = ds.brain_slices(10)[:, 40:72, 40:72]
@@ -36,7 +36,8 @@ def test_newton_makes_every_state_solve_and_agrees_with_the_fast_solver(pairs, n
         steps.append(solution.steps)
         return solution
 
-    monkeypatch.setattr(model_module, "semismooth_newton", counted)
+    for module in (prior, derivatives):
+        monkeypatch.setattr(module, "semismooth_newton", counted)
     monkeypatch.setattr(Iteration, "advance", lambda *arguments: pytest.fail("a sweep was run"))
     lines = []
     fit = ds.learn(pairs, noise, method=method, solver="newton", progress=lines.append)

@@ -9,8 +9,8 @@ import pytest
 
 import dynsamp as ds
 from dynsamp.benchmark.optimisers import photographs
-from dynsamp.learning.learn_filters import Training, following_helps, patch_workers
 from dynsamp.learning.setup import Setup
+from dynsamp.learning.training import Training, following_helps, patch_workers
 
 CLEAN = ds.brain_slices(12)[:, 5:101, 5:101]
 TRAIN, TEST = CLEAN[::2], CLEAN[1::2]
@@ -113,7 +113,7 @@ def test_images_without_a_level(following, filters):
 def test_filters_follow_by_default_only_where_that_helps():
     for levels, expected in [([0.05] * 12, False), (np.geomspace(0.005, 0.3, 12), True)]:
         noisy = [ds.add_noise(image, gaussian=levels[k], seed=k) for k, image in enumerate(CLEAN)]
-        setup = Setup(ds.Pairs(list(CLEAN), noisy), {})
+        setup = Setup(ds.Pairs(list(CLEAN), noisy), {}, prior="filters")
         with patch_workers(setup) as pool:
             assert following_helps(Training(setup, 0), 0, pool) is expected
 

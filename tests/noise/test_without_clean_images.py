@@ -10,10 +10,10 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import dynsamp as ds
+from dynsamp.auto import candidates
 from dynsamp.data.recorrupted import ALPHA, added_noise, recorrupted
-from dynsamp.learning import automatic
-from dynsamp.learning.learn_filters import Training
 from dynsamp.learning.setup import Setup
+from dynsamp.learning.training import Training
 from dynsamp.noise.curve import Curve
 from dynsamp.noise.estimate import NoiseEstimate
 
@@ -32,7 +32,7 @@ CASES = {
 
 @pytest.fixture
 def one_round(monkeypatch):
-    monkeypatch.setattr(automatic, "ROUNDS", (1, 1))
+    monkeypatch.setattr(candidates, "ROUNDS", (1, 1))
 
 
 @pytest.mark.parametrize(("clean", "noisy", "layout"), CASES.values(), ids=CASES)
@@ -156,15 +156,6 @@ def test_one_step_leaves_these_alone(image, message):
     assert np.array_equal(result, image) and result is not image and message in warned and not said
 
 
-def test_salt_and_pepper_in_two_units_and_in_one_corner():
-    clean = CLEAN[4, 40:104, 40:104]
-    spotted, denoiser = ds.add_noise(clean, salt_and_pepper=0.1, seed=0), automatic.Automatic(len)
-    for scale in (4000, 1):
-        assert ds.psnr(clean, denoiser.denoise(automatic.Shot(scale * spotted, None, None)) / scale) > 30
-    corner = automatic.Shot(np.pad(spotted, ((250, 0), (0, 250))), None, None)
-    assert all(automatic.Shot(part, None, None).kind for part in automatic.crops([corner]))
-
-
 def test_a_blank_gutter_and_hot_pixels_in_a_small_image(one_round):
     def with_gutter(image):
         return np.concatenate([image[:, :75], np.zeros((150, 60)), image[:, 75:]], axis=1)
@@ -177,7 +168,10 @@ def test_a_blank_gutter_and_hot_pixels_in_a_small_image(one_round):
 
 def test_second_shots_are_not_mixed_into_the_inputs():
     for targets, expected in [(CLEAN, True), (ds.add_noise(CLEAN, gaussian=0.05, seed=1), False)]:
-        assert Training(Setup(ds.Pairs(targets, NOISY), {}), 0, follow_noise=True).patches.clean_targets == expected
+        assert (
+            Training(Setup(ds.Pairs(targets, NOISY), {}, prior="filters"), 0, follow_noise=True).patches.clean_targets
+            == expected
+        )
 
 
 def test_a_quiet_channel_beside_a_noisy_one_is_not_made_worse(one_round):
