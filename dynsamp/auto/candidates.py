@@ -23,7 +23,7 @@ from dynsamp.learning.training import Training, patch_workers, train_briefly
 from dynsamp.models.denoiser import Denoiser
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of, too_small
-from dynsamp.noise.outliers import MANY_OUTLIERS, repaired
+from dynsamp.noise.outliers import MANY_OUTLIERS, replace_outliers
 
 # %% ../../nbs/source/auto/candidates.ipynb #63e59c6e
 class Kind(NamedTuple):
@@ -67,7 +67,7 @@ def has_unequal_channels(image: Image) -> bool:
 # %% ../../nbs/source/auto/candidates.ipynb #c68dcc28
 def without_outliers(pixels: Array) -> Array:
     "The image with each outlier replaced by the median around it."
-    return np.where(np.isnan(pixels), np.nan, repaired(filled(pixels))[0])
+    return np.where(np.isnan(pixels), np.nan, replace_outliers(filled(pixels))[0])
 
 # %% ../../nbs/source/auto/candidates.ipynb #feee45f3
 CROP = {2: (96, 96), 3: (24, 24, 24)}  # by the number of dimensions

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PHOTOGRAPHS', 'CASES', 'RIPPLED', 'photographs', 'slices', 'error', 'database', 'one_seed', 'coverage', 'measure']
 
-# %% ../../nbs/source/benchmark/coverage.ipynb #5443279f
+# %% ../../nbs/source/benchmark/coverage.ipynb #bc04a7d6
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -20,6 +20,7 @@ from ..data.brain import brain_slices
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
 from ..learning.learn import learn
+from ..models.solving import weighted_prior
 
 # %% ../../nbs/source/benchmark/coverage.ipynb #20b82933
 PHOTOGRAPHS = "astronaut brick camera chelsea coffee coins grass gravel moon page rocket text".split()  # noqa: SIM905
@@ -56,7 +57,7 @@ CASES: dict[str, tuple[Callable[[], Pairs], str, float]] = {
     "huber, photographs": (partial(photographs, 100, salt_and_pepper=0.05), "huber", 0.05),
 }
 
-# %% ../../nbs/source/benchmark/coverage.ipynb #cd02d383
+# %% ../../nbs/source/benchmark/coverage.ipynb #9e28334a
 RIPPLED = ("mixed, on the bound", "huber", "huber, photographs")  # their optimum is the best of several minima
 
 
@@ -95,7 +96,7 @@ def coverage(case: str, seeds: int = 200, first: int = 0) -> dict[str, Any]:
     pairs, (_, noise, rtol) = database(case), CASES[case]
     models = [learn(pairs, noise, seed=seed).model for seed in range(6 if case in RIPPLED else 1)]
     best = min(models, key=lambda model: sum(model.loss_and_gradient(*pair, 1e-3)[0] for pair in pairs))
-    optimum = learn(pairs, noise, method="full-bfgs", rtol=0.01, start=best.weights).weights
+    optimum = learn(pairs, noise, method="full-bfgs", rtol=0.01, start=weighted_prior(best).weights).weights
     with ProcessPoolExecutor(available_cores(), get_context("spawn")) as pool:
         rows = list(pool.map(partial(one_seed, case, optimum), range(first, first + seeds)))
     means = {key: float(np.mean([row[key] for row in rows])) for key in rows[0]}

@@ -22,7 +22,7 @@ from dynsamp.data.brain import brain_slices
 from dynsamp.data.noise import add_noise
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.learn import learn
-from dynsamp.priors.filters.bank import Bank, cosine_filters, layout_of
+from dynsamp.priors.filters.bank import Bank, block_layout, cosine_filters
 from dynsamp.priors.filters.products import apply_weighted
 from dynsamp.priors.filters.vectors import LANES, load, multiply_add, total
 
@@ -71,7 +71,7 @@ def multiply_adds(values: Array, rounds: int) -> float:
 
 def rates() -> dict[str, float]:
     "Multiply-adds per second: the peak, the fused kernel on the fine filters, and all of WᵀΛW on a 512×512 image."
-    layout = layout_of((1, 512, 512))
+    layout = block_layout((1, 512, 512))
     bank, image = Bank(cosine_filters(2).astype(np.float32), layout), np.ones(layout.stored, np.float32)
     weights = [np.ones((40, len(starts) * LANES), np.float32) for starts in layout.chunks]
     source, (rows, _, offsets) = bank.scales(image), layout.groups[0]

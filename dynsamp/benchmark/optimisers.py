@@ -23,7 +23,7 @@ from dynsamp.data.pairs import Pairs
 from dynsamp.learning.setup import Setup
 from dynsamp.learning.training import Training
 from dynsamp.optim.batch import Database, Oracle
-from dynsamp.optim.descent import AVERAGED, MEMORY, MOMENTUM, RATE, Preconditioner, Run, take_round
+from dynsamp.optim.descent import AVERAGED, MEMORY, MOMENTUM, RATE, DescentState, Preconditioner, take_round
 from dynsamp.optim.quasi_newton import armijo
 from dynsamp.optim.sample_size import sample_size
 from dynsamp.optim.variance import variance_condition
@@ -90,7 +90,7 @@ def fixed_batches(training: Training, oracle: Oracle, rate: float, rotated: bool
 def shipped(training: Training, oracle: Oracle) -> Iterator[Array]:
     "The averaged weights after each round. No round is judged, and it never stops."
     blocks = training.parameters.blocks()
-    run = Run.start(training.start, blocks)
+    run = DescentState.start(training.start, blocks)
     while True:
         take_round(oracle, run, blocks, lambda _: 0.0, training.round)
         yield run.average

@@ -20,7 +20,7 @@ from dynsamp.data.estimation import checked_image
 from dynsamp.data.items import Images, digest
 from dynsamp.noise.estimate import NoiseEstimate
 from dynsamp.noise.measure import noise_of
-from dynsamp.noise.outliers import repaired
+from dynsamp.noise.outliers import replace_outliers
 
 # %% ../../nbs/source/data/recorrupted.ipynb #8fd2f126
 ALPHA = 0.6  # compared from 0.35 to 1 on the training images of three sets
@@ -65,7 +65,7 @@ def has_noise(pixels: Array) -> Pixels:
 # %% ../../nbs/source/data/recorrupted.ipynb #4878e0f9
 def more_noise(pixels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     "The image with its outliers repaired, and the z for it. The channels come first, and NaN stays."
-    without_outliers, missing = repaired(filled(pixels))[0], np.isnan(pixels)
+    without_outliers, missing = replace_outliers(filled(pixels))[0], np.isnan(pixels)
     z = added_noise(noise_of(pixels), without_outliers, rng) * has_noise(without_outliers)
     return np.where(missing, np.nan, without_outliers), np.where(missing, np.nan, z)
 

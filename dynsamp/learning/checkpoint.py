@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FORMAT', 'VERSION', 'read_header', 'Journal']
 
-# %% ../../nbs/source/learning/checkpoint.ipynb #a86ed61f
+# %% ../../nbs/source/learning/checkpoint.ipynb #1924898d
 import base64
 import io
 import json
@@ -18,10 +18,11 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.derivatives import Derivatives
 from ..files.atomic import atomic_write
+from ..priors.prior import DEFAULT_PRIOR
 
-# %% ../../nbs/source/learning/checkpoint.ipynb #a3d82199
+# %% ../../nbs/source/learning/checkpoint.ipynb #704cd96f
 # The settings of a checkpoint that does not name them
-IMPLIED = {"prior": "tv", "stop": "interval", "solver": "fast", "follow_noise": False}
+IMPLIED = {"prior": DEFAULT_PRIOR, "stop": "interval", "solver": "fast", "follow_noise": False}
 LARGEST = 1e100  # a recorded number beyond this is damaged
 
 

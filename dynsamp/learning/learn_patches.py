@@ -32,7 +32,7 @@ from dynsamp.learning.training import Training, following_helps, gains_of, patch
 from dynsamp.models.calibration import scale, unscale
 from dynsamp.models.solving import Solver, request_for
 from dynsamp.models.suitability import OUTLIERS_REMAIN
-from dynsamp.optim.descent import Round, Run, stopped_improving, take_round
+from dynsamp.optim.descent import DescentState, Round, stopped_improving, take_round
 from dynsamp.priors.weighted import options_of
 
 # %% ../../nbs/source/learning/learn_patches.ipynb #4f151511
@@ -54,7 +54,7 @@ def warn_of_outliers(regions: list[Region]) -> None:
         )
 
 # %% ../../nbs/source/learning/learn_patches.ipynb #6261ed63
-def state_of(run: Run, unconverged: int) -> dict[str, Any]:
+def state_of(run: DescentState, unconverged: int) -> dict[str, Any]:
     "The run, and the count of its unconverged solves, as arrays."
     state = {name: value for name, value in vars(run).items() if name != "preconditioners"}
     for k, preconditioner in enumerate(run.preconditioners):
@@ -62,7 +62,7 @@ def state_of(run: Run, unconverged: int) -> dict[str, Any]:
     return {name: np.array(value) for name, value in state.items()} | {"unconverged": np.array(unconverged)}
 
 # %% ../../nbs/source/learning/learn_patches.ipynb #6b75dea7
-def restore(run: Run, oracle: PatchEvaluator, state: dict[str, Any]) -> None:
+def restore(run: DescentState, oracle: PatchEvaluator, state: dict[str, Any]) -> None:
     "Bring a fresh run and its oracle to where `state_of` found them, unless the state is not that of such a run."
     fresh = state_of(run, 0)
     if fresh.keys() != state.keys() or state["weights"].shape != run.weights.shape:
@@ -78,15 +78,15 @@ def restore(run: Run, oracle: PatchEvaluator, state: dict[str, Any]) -> None:
 NOISY_ROUNDS = 18
 
 
-def has_converged(run: Run, pairs: Pairs) -> bool:
+def has_converged(run: DescentState, pairs: Pairs) -> bool:
     "Whether to stop."
     return len(run.rounds) >= (NOISY_ROUNDS if pairs.noisy_only else 0) and stopped_improving(run.gains)
 
 
-def train(training: Training, options: Options, pool: Executor) -> tuple[Run, int]:
+def train(training: Training, options: Options, pool: Executor) -> tuple[DescentState, int]:
     "Take rounds until they stop helping, from the checkpoint if there is one. Also gives the unconverged solves."
     setup, blocks, oracle = training.setup, training.parameters.blocks(), training.oracle(pool)
-    run = Run.start(training.start, blocks)
+    run = DescentState.start(training.start, blocks)
     if setup.journal.state:
         restore(run, oracle, setup.journal.state)
     while len(run.rounds) < options.max_iterations and not has_converged(run, setup.pairs):
@@ -124,7 +124,7 @@ def stopping_message(converged: bool, unconverged_solves: int) -> str:
     return message
 
 # %% ../../nbs/source/learning/learn_patches.ipynb #d857cc45
-def as_patch_fit(training: Training, run: Run, unconverged_solves: int) -> PatchFit:
+def as_patch_fit(training: Training, run: DescentState, unconverged_solves: int) -> PatchFit:
     "The best model of the run, beside the baselines."
     pairs, regions, baseline = training.setup.pairs, training.data.validation, training.baseline.regulariser
     vector, converged = run.average if pairs.noisy_only else run.best, has_converged(run, pairs)

@@ -30,7 +30,7 @@ from dynsamp.models.denoiser import Denoiser, denoiser_of
 from dynsamp.models.following import noise_ratio
 from dynsamp.models.suitability import FOREIGN_NOISE
 from dynsamp.noise.measure import noise_of
-from dynsamp.optim.descent import Run, take_round
+from dynsamp.optim.descent import DescentState, take_round
 from dynsamp.priors.patch_prior import PatchPrior
 from dynsamp.priors.prior import Request, prior_named
 
@@ -131,7 +131,7 @@ def patch_workers(setup: Setup) -> Iterator[Executor]:
 def train_briefly(training: Training, rounds: int, pool: Executor) -> Array:
     "The parameters after a fixed number of rounds."
     blocks, oracle = training.parameters.blocks(), training.oracle(pool)
-    run = Run.start(training.start, blocks)
+    run = DescentState.start(training.start, blocks)
     for _ in range(rounds):
         training.setup.progress.expect(run.steps_for(training.round) * run.size, {})
         take_round(oracle, run, blocks, lambda vector: 0.0, training.round)

@@ -18,7 +18,7 @@ from dynsamp.core.missing import filled, holes_of
 from dynsamp.noise.blocks import FEWEST_SHARE, LOW, Blocks, is_quiet, local_mean
 from dynsamp.noise.curve import Curve, fit_curve
 from dynsamp.noise.estimate import NoiseEstimate
-from dynsamp.noise.outliers import MANY_OUTLIERS, median_of_three, repaired
+from dynsamp.noise.outliers import MANY_OUTLIERS, median_of_three, replace_outliers
 from dynsamp.noise.spectrum import HIGH, HIGHEST, MIDDLE, Spectrum, colour_spectrum, spectrum_of, without_gratings
 
 # %% ../../nbs/source/noise/measure.ipynb #c22727c3
@@ -179,7 +179,7 @@ def measure_noise(pixels: Array) -> NoiseEstimate:
     "The noise of an image whose channels come first, and which is not `too_small`. NaN is missing."
     missing, pixels = holes_of(pixels), filled(pixels)
     channels, origin, span = len(pixels), float(pixels.flat[pixels.size // 2]), float(np.ptp(pixels)) or 1.0
-    replaced, outliers = repaired(((pixels - origin) / span).astype(np.float32))
+    replaced, outliers = replace_outliers(((pixels - origin) / span).astype(np.float32))
     share = float(np.mean(outliers[:, ~missing] if 0 < missing.mean() < 1 else outliers))
     darkest, contrast = float(replaced.min()), float(np.ptp(replaced)) or 1.0
     blocks = Blocks((replaced - darkest) / contrast, missing)

@@ -78,7 +78,7 @@ MANY_OUTLIERS = 0.003  # the share of outliers from which they matter more than 
 FEW_OUTLIERS = 1e-4  # and that from which they are worth a mention
 
 
-def repaired(pixels: Array) -> tuple[Array, Mask]:
+def replace_outliers(pixels: Array) -> tuple[Array, Mask]:
     "The image with each outlier replaced by the median around it, and where those are."
     median, spiked = median_of_three(median_of_three(pixels)), at_spikes(pixels)
     suspect, usual = find_suspects(pixels, median, spiked)

@@ -61,7 +61,7 @@ class Round(NamedTuple):
 
 
 @dataclass
-class Run:
+class DescentState:
     "All that it takes to go on from the end of a round."
 
     weights: Array
@@ -73,7 +73,7 @@ class Run:
     rounds: list[Round] = field(default_factory=list)
 
     @classmethod
-    def start(cls, weights: Array, blocks: Sequence[NDArray[Any]]) -> "Run":
+    def start(cls, weights: Array, blocks: Sequence[NDArray[Any]]) -> "DescentState":
         "A run that has taken no step. Each block holds the indices of one matrix among the weights."
         return cls(weights.copy(), weights.copy(), weights.copy(), [Preconditioner(*block.shape) for block in blocks])
 
@@ -108,7 +108,7 @@ AVERAGED = 0.1  # the share of the steps so far over which the weights are avera
 
 def take_round(
     oracle: Oracle,
-    run: Run,
+    run: DescentState,
     blocks: Sequence[NDArray[Any]],
     gain: Callable[[Array], float],
     patches: int,

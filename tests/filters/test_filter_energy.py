@@ -14,7 +14,7 @@ import pytest
 
 import dynsamp as ds
 from dynsamp.models.registry import FilterModel
-from dynsamp.priors.filters.bank import COUNTS, FILTERS, WINDOW, layout_of
+from dynsamp.priors.filters.bank import COUNTS, FILTERS, WINDOW, block_layout
 from dynsamp.priors.filters.energy import error_and_gradient, minimise
 from dynsamp.priors.filters.parameters import Parameters
 
@@ -82,7 +82,7 @@ def energy(stages, f):
 def test_the_minimiser_is_that_of_a_plain_version_and_of_cvxpy(shape):
     rng = np.random.default_rng(0)
     parameters, vector = random_parameters(shape, rng)
-    stages, f, layout = parameters.stages(vector, np.float64), 3 * rng.normal(size=shape), layout_of(shape)
+    stages, f, layout = parameters.stages(vector, np.float64), 3 * rng.normal(size=shape), block_layout(shape)
     ours = layout.extract(minimise(stages, layout, layout.embed(f, np.float64), 1e-11).u).ravel()
     bank, weight = energy(stages, f)
     dense = np.linalg.solve(np.eye(f.size) + bank.T @ (weight[:, None] * bank), f.ravel())
@@ -115,7 +115,7 @@ def test_each_part_of_the_gradient_matches_finite_differences(shape):
 def test_any_parameters_give_a_strongly_convex_energy_and_a_true_bound(seed):
     rng, shape = np.random.default_rng(seed), SHAPES[seed % len(SHAPES)]
     parameters, vector = random_parameters(shape, rng, spread=10 ** rng.uniform(-1, 1.5))
-    stages, layout = parameters.stages(vector, np.float64), layout_of(shape)
+    stages, layout = parameters.stages(vector, np.float64), block_layout(shape)
     f = layout.embed(10 ** rng.uniform(-1, 2) * rng.normal(size=shape), np.float64)
     tol = 10 ** rng.uniform(-6, -1) * np.linalg.norm(f)
     solved = minimise(stages, layout, f, tol)
@@ -132,11 +132,11 @@ def test_any_parameters_give_a_strongly_convex_energy_and_a_true_bound(seed):
 def test_chunks_and_threads_do_not_change_the_result(shape):
     model, image = random_model(shape), 0.1 * np.random.default_rng(0).normal(size=shape).cumsum(axis=1)
     # With three bands, two run at once. A window reaches across all of three rows, so they have chunks but one band.
-    assert len(layout_of(shape).chunks if shape[1] == 3 else layout_of(shape).bands) >= 3
+    assert len(block_layout(shape).chunks if shape[1] == 3 else block_layout(shape).bands) >= 3
     one = model.denoise(image, workers=1)
     assert np.array_equal(one, model.denoise(image, workers=3))
     results = []
-    for layout in (layout_of(shape), layout_of(shape, whole=True)):
+    for layout in (block_layout(shape), block_layout(shape, whole=True)):
         results.append(minimise(model.stages, layout, layout.embed(model.normalised(image), np.float32), 0.1).u)
     assert np.linalg.norm(results[0] - results[1]) <= 1e-4 * np.linalg.norm(results[1])
 

@@ -29,7 +29,7 @@ methods = pytest.mark.parametrize("method", METHODS)
 )
 def test_newton_makes_every_state_solve_and_agrees_with_the_fast_solver(pairs, noise, method, monkeypatch):
     expected = ds.learn(pairs, noise, method=method)
-    steps, newton = [], model_module.semismooth_newton
+    steps, newton = [], prior.semismooth_newton
 
     def counted(*arguments, **options):
         solution = newton(*arguments, **options)

@@ -58,7 +58,7 @@ def cut_into_bands(chunks: int, shortest: int) -> list[range]:
     return [range(chunks * k // bands, chunks * (k + 1) // bands) for k in range(bands)]
 
 # %% ../../../nbs/source/priors/filters/bank.ipynb #977e0c43
-class Layout:
+class BlockLayout:
     "The blocks, windows, chunks and bands of images of this shape: channels, then two or three spatial axes."
 
     def __init__(self, shape: tuple[int, ...], whole: bool) -> None:
@@ -100,9 +100,9 @@ class Layout:
 
 # %% ../../../nbs/source/priors/filters/bank.ipynb #70b30f3f
 @lru_cache(8)
-def layout_of(shape: tuple[int, ...], whole: bool = False) -> Layout:
+def block_layout(shape: tuple[int, ...], whole: bool = False) -> BlockLayout:
     "The layout for this shape. With `whole`, the image is one chunk."
-    return Layout(shape, whole)
+    return BlockLayout(shape, whole)
 
 # %% ../../../nbs/source/priors/filters/bank.ipynb #aa38133a
 @compiled
@@ -159,7 +159,7 @@ def weighted_chunk(
 class Bank:
     "The operator K. Its responses have a row for each filter of each channel, and a column for each pixel of a chunk."
 
-    def __init__(self, filters: Floats, layout: Layout, run: Map = map) -> None:
+    def __init__(self, filters: Floats, layout: BlockLayout, run: Map = map) -> None:
         self.layout, self.run = layout, run
         self.matrices = tuple(filters[rows] for rows in ROWS)
         self.transposes = tuple(np.ascontiguousarray(matrix.T) for matrix in self.matrices)

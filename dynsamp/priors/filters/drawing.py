@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.priors.filters.bank import COUNTS, FILTERS, WINDOW, layout_of
+from dynsamp.priors.filters.bank import COUNTS, FILTERS, WINDOW, block_layout
 from dynsamp.priors.filters.energy import minimise
 from dynsamp.priors.filters.products import Floats
 from dynsamp.priors.filters.weighting import Stage
@@ -38,7 +38,7 @@ def typical_penalty(sizes: Floats, weights: Floats) -> tuple[Floats, Floats]:
 # %% ../../../nbs/source/priors/filters/drawing.ipynb #b95213ec
 def draw_penalties(plot: Any, stages: list[Stage], noisy: Floats) -> None:
     "The typical penalty of each filter in the first channel, on an image that is given in noise levels."
-    layout = layout_of(noisy.shape, whole=True)
+    layout = block_layout(noisy.shape, whole=True)
     solved = minimise(stages, layout, layout.embed(noisy, np.float32), 0.1 * noisy.size**0.5)
     last, inside = solved.weightings[-1], layout.inside[0]
     responses = np.abs(last.bank.responses(last.bank.scales(solved.u)))[:FILTERS, inside]

@@ -13,7 +13,7 @@ import numpy as np
 
 from dynsamp.core.compilation import compiled
 from dynsamp.core.threads import Map
-from dynsamp.priors.filters.bank import Bank, Layout, layout_of
+from dynsamp.priors.filters.bank import Bank, BlockLayout, block_layout
 from dynsamp.priors.filters.products import Floats
 from dynsamp.priors.filters.weighting import Stage, Weighting, stage_derivatives
 
@@ -65,7 +65,7 @@ class Minimiser:
     weightings: list[Weighting]  # of each stage; for a large image, of the last alone
 
 
-def minimise(stages: Sequence[Stage], layout: Layout, f: Floats, tol: float, run: Map = map) -> Minimiser:
+def minimise(stages: Sequence[Stage], layout: BlockLayout, f: Floats, tol: float, run: Map = map) -> Minimiser:
     "Denoise `f`, to within `tol` of the exact minimiser."
     guide = f
     weightings: list[Weighting] = []
@@ -84,7 +84,7 @@ def error_and_gradient(
     stages: Sequence[Stage], clean: Floats, noisy: Floats, tol: float
 ) -> tuple[float, list[list[Floats]], bool]:
     "The mean squared error of a denoised patch, its derivatives stage by stage, and whether both solves converged."
-    layout = layout_of(noisy.shape, whole=True)
+    layout = block_layout(noisy.shape, whole=True)
     f, target = (layout.embed(image, stages[0].filters.dtype) for image in (noisy, clean))
     # State
     state_tol = tol * noisy.size**0.5

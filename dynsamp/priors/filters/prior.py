@@ -17,7 +17,7 @@ from dynsamp.core.arrays import present
 from dynsamp.core.checks import ConvergenceWarning, moderate, warn
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.core.threads import thread_map
-from dynsamp.priors.filters.bank import Bank, cosine_filters, layout_of
+from dynsamp.priors.filters.bank import Bank, block_layout, cosine_filters
 from dynsamp.priors.filters.drawing import draw_filters, draw_penalties
 from dynsamp.priors.filters.energy import error_and_gradient, minimise
 from dynsamp.priors.filters.parameters import Parameters
@@ -32,7 +32,7 @@ def noise_in_responses(noise: Sequence[Floats]) -> Floats:
     "The root mean square of each cosine filter's response to these patches of noise, in each channel."
     cosines, squares = cosine_filters(noise[0].ndim - 1).astype(np.float32), []
     for patch in noise:
-        layout = layout_of(patch.shape, whole=True)
+        layout = block_layout(patch.shape, whole=True)
         bank = Bank(cosines, layout)
         responses = bank.responses(bank.scales(layout.embed(patch, np.float32)))
         squares.append(np.mean(responses[:, layout.inside[0]] ** 2, axis=1))
@@ -61,7 +61,7 @@ REACH = {2: 64, 3: 16}  # by the number of dimensions; measured on a photograph,
 # %% ../../../nbs/source/priors/filters/prior.ipynb #804d0fd1
 def noise_found(prior: "Filters", noisy: Floats, accuracy: float, request: Request) -> tuple[Floats, float]:
     "f − u to this accuracy, and the bound that was proven. Both are root mean squares, in noise levels."
-    f, layout = prior.normalised(noisy), layout_of(noisy.shape)
+    f, layout = prior.normalised(noisy), block_layout(noisy.shape)
     largest = float(max(f.max(), -f.min()))
     if not largest < 1e50:
         raise ValueError("the image's values are far beyond those that the model was learned on: rescale it")
