@@ -5,17 +5,15 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/benchmark/filters.ipynb #4ccc063b
-import time
+# %% ../../nbs/source/benchmark/filters.ipynb #1191c575
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from dynsamp.benchmark.baselines import race, speed_ups
-from dynsamp.benchmark.optimisers import photographs
+from dynsamp.benchmark.baselines import bm3d, race, speed_ups, timed
+from dynsamp.benchmark.images import SIGMA, photograph, photographs
 from dynsamp.core.arrays import Array, psnr
 from dynsamp.core.compilation import compiled
 from dynsamp.data.brain import brain_slices
@@ -26,24 +24,7 @@ from dynsamp.priors.filters.bank import Bank, block_layout, cosine_filters
 from dynsamp.priors.filters.products import apply_weighted
 from dynsamp.priors.filters.vectors import LANES, load, multiply_add, total
 
-# %% ../../nbs/source/benchmark/filters.ipynb #e892a8c8
-SIGMA = 25 / 255
-
-
-def bm3d(noisy: Array, sigma: float) -> Array:
-    "BM3D on one thread, or its colour version for an image with three channels last."
-    package = import_module("bm3d")
-    profile = package.BM3DProfile()
-    profile.num_threads = 1
-    return np.asarray((package.bm3d if noisy.ndim == 2 else package.bm3d_rgb)(noisy, sigma, profile))
-
-
-def timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    "The result, and the seconds that it took."
-    start = time.perf_counter()
-    return work(), time.perf_counter() - start
-
-
+# %% ../../nbs/source/benchmark/filters.ipynb #52c0d821
 def beside_bm3d(pairs: Pairs, clean: Array) -> dict[str, Any]:
     "Learning from `pairs`, and denoising another image, in turn with BM3D."
     noisy, times = add_noise(clean, gaussian=SIGMA, seed=1), []
@@ -59,7 +40,7 @@ def beside_bm3d(pairs: Pairs, clean: Array) -> dict[str, Any]:
         "workers": speed_ups(partial(fit.model.denoise, large), 21),
     }
 
-# %% ../../nbs/source/benchmark/filters.ipynb #ee03f3cc
+# %% ../../nbs/source/benchmark/filters.ipynb #d4e6c3ed
 @compiled
 def multiply_adds(values: Array, rounds: int) -> float:
     "Four independent multiply-adds of `LANES` numbers in each round."
@@ -68,9 +49,9 @@ def multiply_adds(values: Array, rounds: int) -> float:
         a, b, c, d = multiply_add(x, x, a), multiply_add(x, x, b), multiply_add(x, x, c), multiply_add(x, x, d)
     return float(total(a) + total(b) + total(c) + total(d))
 
-
+# %% ../../nbs/source/benchmark/filters.ipynb #d8369e6f
 def rates() -> dict[str, float]:
-    "Multiply-adds per second: the peak, the fused kernel on the fine filters, and all of WᵀΛW on a 512×512 image."
+    "Multiply-adds per second: the peak, the fused kernel on the fine filters, and all of KᵀΛK on a 512×512 image."
     layout = block_layout((1, 512, 512))
     bank, image = Bank(cosine_filters(2).astype(np.float32), layout), np.ones(layout.stored, np.float32)
     weights = [np.ones((40, len(starts) * LANES), np.float32) for starts in layout.chunks]
@@ -84,7 +65,7 @@ def rates() -> dict[str, float]:
     times = race({name: run for name, (run, _) in work.items()})
     return {name: count / times[name] for name, (_, count) in work.items()}
 
-# %% ../../nbs/source/benchmark/filters.ipynb #91a75c58
+# %% ../../nbs/source/benchmark/filters.ipynb #e375fd9a
 def by_size() -> dict[str, float]:
     "The time to learn from more and more pairs."
     slices = brain_slices(100)
@@ -93,14 +74,13 @@ def by_size() -> dict[str, float]:
     }
     return race({str(n): partial(learn, pairs, prior="filters", workers=1) for n, pairs in databases.items()}, 2)
 
-
+# %% ../../nbs/source/benchmark/filters.ipynb #3c096ea6
 def measure() -> dict[str, Any]:
     "Every measurement of this notebook."
-    data = import_module("skimage.data")
-    coloured = [getattr(data, name)() / 255 for name in ("coffee", "chelsea", "rocket")]
+    coloured = [photograph(name) for name in ("coffee", "chelsea", "rocket")]
     return {
-        "grey": beside_bm3d(Pairs.simulated(photographs(), gaussian=SIGMA), data.camera() / 255),
-        "colour": beside_bm3d(Pairs.simulated(coloured, gaussian=SIGMA, channel_axis=-1), data.astronaut() / 255),
+        "grey": beside_bm3d(Pairs.simulated(photographs(), gaussian=SIGMA), photograph("camera")),
+        "colour": beside_bm3d(Pairs.simulated(coloured, gaussian=SIGMA, channel_axis=-1), photograph("astronaut")),
         "rates": rates(),
         "size": by_size(),
     }

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/benchmark/folder.ipynb #fe35fa9a
+# %% ../../nbs/source/benchmark/folder.ipynb #dea02250
 from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
@@ -16,14 +16,14 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import minimize_scalar
 
 from dynsamp.auto.denoise import denoise
-from dynsamp.benchmark.filters import bm3d, timed
+from dynsamp.benchmark.baselines import bm3d, timed
 from dynsamp.core.arrays import Array, psnr
 from dynsamp.core.image import middle
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.learn import learn
 
-# %% ../../nbs/source/benchmark/folder.ipynb #585da34b
+# %% ../../nbs/source/benchmark/folder.ipynb #b04b9027
 def train_and_test(folder: Path) -> tuple[Pairs, Pairs]:
     "The two sets of pairs in `folder`."
     if (folder / "train").is_dir():
@@ -34,13 +34,12 @@ def train_and_test(folder: Path) -> tuple[Pairs, Pairs]:
         raise ValueError(f"{folder} holds one pair, and the comparison needs one to learn on and one to test on")
     return pairs.subset([k for k in range(len(pairs)) if k % 3 != 1]), pairs.subset(range(1, len(pairs), 3))
 
-
-def tuned(denoiser: Callable[[Array, float], Array], train: Pairs, low: float, high: float) -> Callable[[Array], Array]:
+# %% ../../nbs/source/benchmark/folder.ipynb #f2e4cac6
+def tune(denoiser: Callable[[Array, float], Array], train: Pairs, low: float, high: float) -> Callable[[Array], Array]:
     "`denoiser` with the parameter between `low` and `high` that does best on the middles of up to twelve pairs."
-    crops, chosen = [], spread(len(train), 12)
+    chosen = spread(len(train), 12)
     side = round(128 * (12 / len(chosen)) ** 0.5)  # BM3D is too slow to tune on more pixels
-    for k in chosen:
-        crops.append([image[middle(image.shape[:2], (side, side))] for image in train[k]])
+    crops = [[image[middle(image.shape[:2], (side, side))] for image in train[k]] for k in chosen]
 
     def loss(logarithm: float) -> float:
         return -sum(psnr(clean, denoiser(noisy, np.exp(logarithm))) for clean, noisy in crops)
@@ -48,24 +47,24 @@ def tuned(denoiser: Callable[[Array, float], Array], train: Pairs, low: float, h
     best = minimize_scalar(loss, bounds=(np.log(low), np.log(high)), method="bounded", options={"xatol": 0.05})
     return lambda noisy: denoiser(noisy, float(np.exp(best.x)))
 
+# %% ../../nbs/source/benchmark/folder.ipynb #21d56e26
+def score(denoiser: Callable[[Array], Array], span: float, clean: Array, noisy: Array) -> tuple[float, float]:
+    "The PSNR of `denoiser` on one pair whose data range is `span`, and its seconds."
+    denoised, seconds = timed(partial(denoiser, noisy))
+    return psnr(clean, denoised.clip(0, span) if span in (1, 255) else denoised, span), seconds
 
-def blur(noisy: Array, width: float) -> Array:
-    "A Gaussian blur of each channel."
-    return np.asarray(gaussian_filter(noisy, width, axes=(0, 1)))
-
-# %% ../../nbs/source/benchmark/folder.ipynb #664d4307
+# %% ../../nbs/source/benchmark/folder.ipynb #c913d6e7
 def compare(folder: Path, only: Collection[str] = ()) -> dict[str, dict[str, Any]]:
     "The PSNR of each denoiser on the test pairs, and its seconds for tuning and for denoising; or `only` of these."
     train, test = train_and_test(folder)
-    clean, noisy = train[0]
+    clean, _ = train[0]
     if clean.ndim == 3 and (clean.shape[2] != 3 or train.channel_axis not in (-1, 2)):
         raise ValueError(f"BM3D takes grey or RGB images, and those in {folder} have the shape {clean.shape}")
     span = train.survey().data_range
-    black, white = (0, span) if span in (1, 255) else (-np.inf, np.inf)
     level = float(np.mean([np.std(np.subtract(*train[k])) for k in spread(len(train))]))
     makers: dict[str, Callable[[], Callable[[Array], Array]]] = {
         "noisy": lambda: np.asarray,
-        "Gaussian blur": partial(tuned, blur, train, 0.25, 8),
+        "Gaussian blur": partial(tune, partial(gaussian_filter, axes=(0, 1)), train, 0.25, 8),
         "total variation": lambda: partial(learn(train, workers=1).model.denoise, tol=1e-4, workers=1),
         "learned filters": lambda: partial(learn(train, prior="filters", workers=1).model.denoise, workers=1),
         "filters that follow the noise": lambda: partial(
@@ -73,19 +72,16 @@ def compare(folder: Path, only: Collection[str] = ()) -> dict[str, dict[str, Any
         ),
         "one step, without pairs": lambda: partial(denoise, channel_axis=test.channel_axis, workers=1, say=len),
         "BM3D": partial(
-            tuned, lambda image, sigma: span * bm3d(image / span, sigma / span), train, level / 2, 6 * level
+            tune, lambda image, sigma: span * bm3d(image / span, sigma / span), train, level / 2, 6 * level
         ),
     }
     results = {}
     for name in only or makers:
         denoiser, tuning = timed(makers[name])
-        scores, seconds = [], 0.0
-        for clean, noisy in test:
-            denoised, taken = timed(partial(denoiser, noisy))
-            scores.append(psnr(clean, denoised.clip(black, white), span))
-            seconds += taken
-        results[name] = {"psnr": float(np.mean(scores)), "tuning": tuning, "denoising": seconds}
+        scores, times = zip(*(score(denoiser, span, *pair) for pair in test), strict=True)
+        results[name] = {"psnr": float(np.mean(scores)), "tuning": tuning, "denoising": sum(times)}
         print(
-            f"{name:30} {np.mean(scores):6.2f} dB   tuned in {tuning:5.1f} s, denoised in {seconds:6.2f} s", flush=True
+            f"{name:30} {np.mean(scores):6.2f} dB   tuned in {tuning:5.1f} s, denoised in {sum(times):6.2f} s",
+            flush=True,
         )
     return results

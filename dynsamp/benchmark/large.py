@@ -25,24 +25,13 @@ from dynsamp.data.brain import brain_slices, brain_volume
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.learn import learn
 
-# %% ../../nbs/source/benchmark/large.ipynb #0815f777
-SHAPES = {"volume.tif": (400, 400, 400), "volume.zarr": (800, 800, 1000)}
-SEAMS = (200, 220, 220)  # small enough to be solved whole as well
-COUNTS = (300, 30_000)
-
-
+# %% ../../nbs/source/benchmark/large.ipynb #11ac42aa
 def in_sixteen_bits(clean: Pixels, seed: int | None = None) -> Pixels:
     "`clean` from 1000 to 5000, with noise if there is a seed."
     noise = 0 if seed is None else 200 * np.random.default_rng(seed).standard_normal(clean.shape, np.float32)
     return np.asarray(np.rint(1000 + 4000 * clean + noise).clip(0), np.uint16)
 
-
-def noisy_slab(brain: Pixels, shape: tuple[int, ...], start: int, stop: int) -> Pixels:
-    "These slices of a noisy volume of this shape."
-    places = np.arange(start, min(stop, shape[0])), *map(np.arange, shape[1:])
-    return in_sixteen_bits(brain[np.ix_(*(at % n for at, n in zip(places, brain.shape, strict=True)))], seed=start)
-
-
+# %% ../../nbs/source/benchmark/large.ipynb #91a00a27
 def command(line: str) -> dict[str, float]:
     "The seconds and the peak bytes of one command."
     return in_new_process(
@@ -50,45 +39,62 @@ def command(line: str) -> dict[str, float]:
         f"with contextlib.redirect_stdout(sys.stderr):\n    assert main({line.split()}) == 0"
     )
 
+# %% ../../nbs/source/benchmark/large.ipynb #085d4eff
+def noisy_slab(brain: Pixels, shape: tuple[int, ...], start: int = 0, stop: float = math.inf) -> Pixels:
+    "These slices of a noisy volume of this shape, or all of them."
+    places = np.arange(start, min(stop, shape[0])), *map(np.arange, shape[1:])
+    return in_sixteen_bits(brain[np.ix_(*(at % n for at, n in zip(places, brain.shape, strict=True)))], seed=start)
+
+# %% ../../nbs/source/benchmark/large.ipynb #45eb3691
+SHAPES = {"volume.tif": (400, 400, 400), "volume.zarr": (800, 800, 1000)}
+SEAMS = (200, 220, 220)  # small enough to be solved whole as well
+
 
 def volumes() -> dict[str, Any]:
     "For each prior: the command on each file, and the largest difference between tiles and the whole."
     brain = brain_volume().astype(np.float32)
-    tifffile.imwrite("volume.tif", noisy_slab(brain, SHAPES["volume.tif"], 0, 400))
-    shape = SHAPES["volume.zarr"]
-    array = import_module("zarr").create_array("volume.zarr", shape=shape, dtype="u2", chunks=(64, 128, 128))
-    for start in range(0, shape[0], 64):
-        array[start : start + 64] = noisy_slab(brain, shape, start, start + 64)
-    np.save("seams.npy", small := noisy_slab(brain, SEAMS, 0, SEAMS[0]))
+    tifffile.imwrite("volume.tif", noisy_slab(brain, SHAPES["volume.tif"]))
+    array = import_module("zarr").create_array(
+        "volume.zarr", shape=SHAPES["volume.zarr"], dtype="u2", chunks=(64, 128, 128)
+    )
+    for start in range(0, array.shape[0], 64):
+        array[start : start + 64] = noisy_slab(brain, array.shape, start, start + 64)
+    np.save("seams.npy", small := noisy_slab(brain, SEAMS))
     clean, results = brain[40:140, 60:160, 40:140], dict[str, Any]()
-    for prior in ("tv", "filters"):
+    for prior, names in [("tv", list(SHAPES)), ("filters", ["volume.tif"])]:
         model = learn(Pairs([in_sixteen_bits(clean)], [in_sixteen_bits(clean, 0)]), prior=prior).model
         model.save("model.json")
         command("denoise model.json seams.npy -o tiled.npy --dtype float32 --overwrite")
         with patch.object(type(model), "most_samples", math.inf):
             difference = np.abs(np.load("tiled.npy") - model.denoise(small, 1e-5)).max()
-        results[prior] = {"seam": float(difference / np.ptp(small))}
-        for name in list(SHAPES)[: 2 if prior == "tv" else 1]:  # the filters take over half an hour for the larger
-            results[prior][name] = command(f"denoise model.json {name} -o out --overwrite")
-            results[prior][name]["voxels"] = math.prod(SHAPES[name])
+        results[prior] = {"seam": float(difference / np.ptp(small))} | {
+            name: command(f"denoise model.json {name} -o out --overwrite") | {"voxels": math.prod(SHAPES[name])}
+            for name in names
+        }
     return results
+
+# %% ../../nbs/source/benchmark/large.ipynb #a728ee81
+def write_folder(name: str, count: int, noisy: bool) -> str:
+    "Write this many brain slices as TIFF files, and return the name of their folder."
+    clean, folder = brain_slices(100), Path(f"{name}_{count}")
+    folder.mkdir()
+    for k in range(count):
+        tifffile.imwrite(folder / f"{name}_{k}.tif", in_sixteen_bits(clean[k % 100], k if noisy else None))
+    return folder.name
+
+# %% ../../nbs/source/benchmark/large.ipynb #d928c038
+COUNTS = (300, 30_000)
 
 
 def folders() -> dict[str, Any]:
     "The seconds to learn from TIFF files of brain slices whose names differ: by the command, and in a running Python."
-    clean, results = brain_slices(100), {}
-    for count in COUNTS:
-        for side in ("target_avg400", "input_avg1"):
-            Path(f"{side}_{count}").mkdir()
-            for k in range(count):
-                pixels = in_sixteen_bits(clean[k % 100], k if side == "input_avg1" else None)
-                tifffile.imwrite(f"{side}_{count}/{side}_{k}.tif", pixels)
-    sides = {count: (f"target_avg400_{count}", f"input_avg1_{count}") for count in COUNTS}
-    results["command"] = race({str(n): partial(command, f"learn {' '.join(sides[n])}") for n in COUNTS}, 3)
-    results["python"] = race({str(n): partial(lambda n: learn(Pairs.from_files(*sides[n])), n) for n in COUNTS}, 3)
-    return results
+    sides = {str(n): (write_folder("target_avg400", n, False), write_folder("input_avg1", n, True)) for n in COUNTS}
+    return {
+        "command": race({n: partial(command, f"learn {clean} {noisy}") for n, (clean, noisy) in sides.items()}, 3),
+        "python": race({n: partial(lambda n: learn(Pairs.from_files(*sides[n])), n) for n in sides}, 3),
+    }
 
-
+# %% ../../nbs/source/benchmark/large.ipynb #16207318
 def measure() -> dict[str, Any]:
     "Every measurement of this notebook."
     with TemporaryDirectory() as folder, chdir(folder):

@@ -22,10 +22,7 @@ from ..data.noise import add_noise
 from ..data.pairs import Pairs
 from ..learning.learn import learn
 
-# %% ../../nbs/source/benchmark/learner.ipynb #b8a42fa5
-SEEDS = range(10)
-
-
+# %% ../../nbs/source/benchmark/learner.ipynb #32e8584c
 def line_search(clean: Array, noisy: Array) -> tuple[float, int]:
     "The best PSNR that the rival finds, and the number of images that it denoises."
     denoise = import_module("skimage.restoration").denoise_tv_chambolle
@@ -36,13 +33,16 @@ def line_search(clean: Array, noisy: Array) -> tuple[float, int]:
     found = minimize_scalar(cost, bounds=(0.005, 0.2), method="bounded")
     return -float(found.fun), found.nfev * len(clean)
 
+# %% ../../nbs/source/benchmark/learner.ipynb #a783b2f2
+SEEDS = range(10)
+
 
 def over_seeds(pairs: Pairs, **options: Any) -> None:
     "Learn once with each seed."
     for seed in SEEDS:
         learn(pairs, rtol=0.02, seed=seed, **options)
 
-
+# %% ../../nbs/source/benchmark/learner.ipynb #3e4ca1d2
 def against_line_search(clean: Array, noisy: Array) -> dict[str, Any]:
     "Times, solves and PSNR of both."
     pairs = Pairs(clean, noisy)
@@ -56,7 +56,7 @@ def against_line_search(clean: Array, noisy: Array) -> dict[str, Any]:
         "solves": [fit.solves for fit in fits],
     }
 
-# %% ../../nbs/source/benchmark/learner.ipynb #d2dcd113
+# %% ../../nbs/source/benchmark/learner.ipynb #6ca68ddd
 @dataclass(frozen=True)
 class Repeated:
     "These images over and over, `count` in all."
@@ -70,7 +70,7 @@ class Repeated:
     def __getitem__(self, k: int) -> Any:
         return self.images[k % len(self.images)]
 
-
+# %% ../../nbs/source/benchmark/learner.ipynb #32bed1b3
 def against_size(clean: Array) -> dict[str, Any]:
     "Mean time and peak memory of learning from a hundred pairs and from a million."
     runs = {str(n): partial(over_seeds, Pairs.simulated(Repeated(clean, n), gaussian=0.05)) for n in (100, 10**6)}
@@ -82,11 +82,13 @@ def against_size(clean: Array) -> dict[str, Any]:
         tracemalloc.stop()
     return results
 
-
+# %% ../../nbs/source/benchmark/learner.ipynb #1528c976
 def measure() -> dict[str, Any]:
     "Every comparison of this notebook."
     clean = brain_slices(100)
     noisy = add_noise(clean, gaussian=0.05, seed=0)
-    pairs = Pairs(clean, noisy)
-    workers = speed_ups(partial(learn, pairs, method="full-bfgs"))
-    return {"search": against_line_search(clean, noisy), "size": against_size(clean), "workers": workers}
+    return {
+        "search": against_line_search(clean, noisy),
+        "size": against_size(clean),
+        "workers": speed_ups(partial(learn, Pairs(clean, noisy), method="full-bfgs")),
+    }

@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/benchmark/optimisers.ipynb #0b7ed314
+# %% ../../nbs/source/benchmark/optimisers.ipynb #0f275c1d
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from importlib import import_module
 from itertools import count
 from typing import Any
 
 import numpy as np
+from scipy.optimize import LbfgsInvHessProduct
 
+from dynsamp.benchmark.images import SIGMA, photographs
 from dynsamp.core.arrays import Array
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.data.brain import brain_slices
@@ -23,27 +24,21 @@ from dynsamp.data.pairs import Pairs
 from dynsamp.learning.setup import Setup
 from dynsamp.learning.training import Training
 from dynsamp.optim.batch import Database, Oracle
-from dynsamp.optim.descent import AVERAGED, MEMORY, MOMENTUM, RATE, DescentState, Preconditioner, take_round
+from dynsamp.optim.descent import AVERAGED, RATE, DescentState, Preconditioner, take_round
 from dynsamp.optim.quasi_newton import armijo
 from dynsamp.optim.sample_size import sample_size
 from dynsamp.optim.variance import variance_condition
 
-# %% ../../nbs/source/benchmark/optimisers.ipynb #9cb76cb5
+# %% ../../nbs/source/benchmark/optimisers.ipynb #49aa2de3
 def two_loops(gradient: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:
     "The inverse of the BFGS matrix times `gradient`. Without pairs, the gradient scaled to length one."
     if not pairs:
         return np.asarray(gradient / np.linalg.norm(gradient))
-    q, alphas = gradient.copy(), []
-    for s, y in reversed(pairs):
-        alphas.append(s @ q / (s @ y))
-        q -= alphas[-1] * y
-    s, y = pairs[-1]
-    q *= s @ y / (y @ y)
-    for (s, y), alpha in zip(pairs, reversed(alphas), strict=True):
-        q += (alpha - y @ q / (s @ y)) * s
-    return q
+    s, y = np.swapaxes(pairs, 0, 1)
+    scale = s[-1] @ y[-1] / (y[-1] @ y[-1])
+    return np.asarray(scale * LbfgsInvHessProduct(s, scale * y).matvec(gradient))
 
-# %% ../../nbs/source/benchmark/optimisers.ipynb #5994e600
+# %% ../../nbs/source/benchmark/optimisers.ipynb #8e4be7ba
 def algorithm_1(training: Training, patches: Oracle, theta: float) -> Iterator[Array]:
     "The weights after each iteration of Algorithm 1, with the twenty last pairs (s, y)."
 
@@ -68,43 +63,36 @@ def algorithm_1(training: Training, patches: Oracle, theta: float) -> Iterator[A
             size = sample_size(batch.gradients, oracle.population, theta)
         yield weights
 
+# %% ../../nbs/source/benchmark/optimisers.ipynb #a75c8bf3
+class Adam(Preconditioner):
+    "Adam's directions for one matrix of parameters."
 
-def fixed_batches(training: Training, oracle: Oracle, rate: float, rotated: bool) -> Iterator[Array]:
-    "The averaged weights after each step on eight patches: of Adam, or with the shipped preconditioner."
+    def rotate(self) -> None:
+        "Keep to the axes of the parameters."
+
+# %% ../../nbs/source/benchmark/optimisers.ipynb #231aafb9
+def fixed_batches(training: Training, oracle: Oracle, rate: float, kind: type[Preconditioner]) -> Iterator[Array]:
+    "The averaged weights after each step on eight patches, with this kind of preconditioner."
     weights, average = training.start.copy(), training.start.copy()
-    blocks = [(block, Preconditioner(*block.shape)) for block in training.parameters.blocks()]
-    mean, squares = np.zeros_like(weights), np.zeros_like(weights)
+    blocks = [(block, kind(*block.shape)) for block in training.parameters.blocks()]
     for step in count(1):
         gradient, length = oracle(range(8 * step, 8 * step + 8), weights).gradient, rate * min(1, step / 10)
-        if rotated:
-            for block, preconditioner in blocks:
-                weights[block] += length * preconditioner.direction(gradient[block], step)
-        else:
-            mean += (1 - MOMENTUM) * (gradient - mean)
-            squares += (1 - MEMORY) * (gradient**2 - squares)
-            weights -= length * mean / (1 - MOMENTUM**step) / (np.sqrt(squares / (1 - MEMORY**step)) + 1e-9)
+        for block, preconditioner in blocks:
+            weights[block] += length * preconditioner.direction(gradient[block], step)
         average += (weights - average) * min(1, 1 / (AVERAGED * step))
         yield average
 
-
+# %% ../../nbs/source/benchmark/optimisers.ipynb #4cf7e903
 def shipped(training: Training, oracle: Oracle) -> Iterator[Array]:
-    "The averaged weights after each round. No round is judged, and it never stops."
+    "The averaged weights after each round. No round is validated, and it never stops."
     blocks = training.parameters.blocks()
     run = DescentState.start(training.start, blocks)
     while True:
         take_round(oracle, run, blocks, lambda _: 0.0, training.round)
         yield run.average
 
-# %% ../../nbs/source/benchmark/optimisers.ipynb #66a26742
+# %% ../../nbs/source/benchmark/optimisers.ipynb #c914ab8e
 BUDGET = 2600  # patches, which is about where the shipped descent stops
-OPTIMISERS: dict[str, dict[str, Callable[..., Iterator[Array]]]] = {
-    "shipped": {"": shipped},
-    "Algorithm 1 with L-BFGS": {f"θ = {theta}": partial(algorithm_1, theta=theta) for theta in (0.5, 0.7, 0.9)},
-    "Adam on fixed batches": {
-        f"rate {rate}": partial(fixed_batches, rate=rate, rotated=False) for rate in (0.005, 0.015, 0.04)
-    },
-    "preconditioned, on fixed batches": {f"rate {RATE}": partial(fixed_batches, rate=RATE, rotated=True)},
-}
 
 
 def curve(pairs: Pairs, seed: int, optimiser: Callable[..., Iterator[Array]]) -> list[tuple[int, float]]:
@@ -119,20 +107,22 @@ def curve(pairs: Pairs, seed: int, optimiser: Callable[..., Iterator[Array]]) ->
                 break
     return points[1:]
 
+# %% ../../nbs/source/benchmark/optimisers.ipynb #6fc62c96
+OPTIMISERS: dict[str, dict[str, Callable[..., Iterator[Array]]]] = {
+    "shipped": {"": shipped},
+    "Algorithm 1 with L-BFGS": {f"θ = {theta}": partial(algorithm_1, theta=theta) for theta in (0.5, 0.7, 0.9)},
+    "Adam on fixed batches": {
+        f"rate {rate}": partial(fixed_batches, rate=rate, kind=Adam) for rate in (0.005, 0.015, 0.04)
+    },
+    "preconditioned, on fixed batches": {f"rate {RATE}": partial(fixed_batches, rate=RATE, kind=Preconditioner)},
+}
 
-def photographs() -> list[Array]:
-    "Grey tiles of scikit-image's photographs, other than the cameraman and the astronaut."
-    data = import_module("skimage.data")
-    images = [getattr(data, name)() / 255 for name in ("coffee", "chelsea", "coins", "rocket", "brick", "gravel")]
-    corners = [(image, y, x) for image in images for y in (0, 150) for x in (0, 200)]
-    return [np.atleast_3d(image[y : y + 150, x : x + 150]).mean(axis=2) for image, y, x in corners]
-
-
+# %% ../../nbs/source/benchmark/optimisers.ipynb #4eb12c24
 def measure() -> dict[str, Any]:
     "The curve of each optimiser at each of its settings, on two databases."
     databases = {
         "brain slices": Pairs.simulated(brain_slices(100), gaussian=0.05),
-        "photographs": Pairs.simulated(photographs(), gaussian=25 / 255),
+        "photographs": Pairs.simulated(photographs(), gaussian=SIGMA),
     }
     return {
         name: {

@@ -18,7 +18,7 @@ from typing import Any
 
 from ..core.threads import available_cores
 
-# %% ../../nbs/source/benchmark/run.ipynb #c7b33ccd
+# %% ../../nbs/source/benchmark/run.ipynb #fd282f3e
 PARTS = ("solver", "learner", "scale", "large", "filters", "without_pairs", "optimisers", "coverage")
 RESULTS = Path(str(files("dynsamp.benchmark"))) / "results.json"
 
@@ -27,7 +27,7 @@ def stored() -> dict[str, Any]:
     "The results of the last run."
     return dict(json.loads(RESULTS.read_text())) if RESULTS.exists() else {}
 
-
+# %% ../../nbs/source/benchmark/run.ipynb #2fa4c8dd
 def machine() -> str:
     "The processor and the versions that matter."
     info = Path("/proc/cpuinfo").read_text().splitlines() if sys.platform == "linux" else []
@@ -35,7 +35,7 @@ def machine() -> str:
     versions = ", ".join(f"{package} {version(package)}" for package in ("numba", "numpy", "scipy", "scikit-image"))
     return f"{name}, {available_cores()} cores; Python {platform.python_version()}, {versions}"
 
-# %% ../../nbs/source/benchmark/run.ipynb #b5c86e19
+# %% ../../nbs/source/benchmark/run.ipynb #29aa6de4
 def on_folder(arguments: Sequence[str]) -> None:
     "Compare the denoisers on a folder of pairs. With `--store` after it, keep the result under the folder's name."
     try:
@@ -44,9 +44,8 @@ def on_folder(arguments: Sequence[str]) -> None:
     except (OSError, ValueError) as error:
         raise SystemExit(f"error: {error}") from None
     if "--store" in arguments:
-        results = stored()
-        results.setdefault("folders", {})[folder.name] = measured
-        RESULTS.write_text(json.dumps(results, indent=1) + "\n")
+        folders = stored().get("folders", {}) | {folder.name: measured}
+        RESULTS.write_text(json.dumps(stored() | {"folders": folders}, indent=1) + "\n")
 
 # %% ../../nbs/source/benchmark/run.ipynb #6b25b894
 def main(parts: Sequence[str]) -> None:

@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = ['large_pair', 'large_model', 'learn_on_the_volume', 'in_new_process', 'measure']
 
-# %% ../../nbs/source/benchmark/scale.ipynb #d5bfe159
+# %% ../../nbs/source/benchmark/scale.ipynb #4c798a4c
 import subprocess
 import sys
 from functools import partial
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from .baselines import race, speed_ups
+from .baselines import race, speed_ups, timed
+from .images import photograph
 from ..core.arrays import Array
 from ..data.brain import brain_volume
 from ..data.noise import add_noise
@@ -22,31 +22,31 @@ from ..data.pairs import Pairs
 from ..learning.learn import learn
 from ..models.registry import Model
 
-# %% ../../nbs/source/benchmark/scale.ipynb #35aa67dd
+# %% ../../nbs/source/benchmark/scale.ipynb #7eec29be
 def large_pair(size: int) -> tuple[Array, Array]:
     "scikit-image's 512×512 cameraman, mirrored out to this size, and a noisy copy."
-    clean = np.pad(import_module("skimage.data").camera() / 255, (0, size - 512), mode="symmetric")
+    clean = np.pad(photograph("camera"), (0, size - 512), mode="symmetric")
     return clean, add_noise(clean, gaussian=0.05, seed=0)
 
-
+# %% ../../nbs/source/benchmark/scale.ipynb #e86a4768
 def large_model(columns: int) -> Model:
     "The same smoothing per pixel, with h = 1/columns."
     return Model({"gaussian": 30.0 * columns}, h=1 / columns)
 
-
+# %% ../../nbs/source/benchmark/scale.ipynb #ad6abb98
 def learn_on_the_volume() -> None:
     "Learn from the whole 181×217×181 brain as one pair."
     clean = brain_volume()
     learn(Pairs([clean], [add_noise(clean, gaussian=0.05, seed=0)]))
 
-
+# %% ../../nbs/source/benchmark/scale.ipynb #53270cba
 def in_new_process(program: str) -> dict[str, float]:
     "The seconds and the peak bytes that a new interpreter takes to run this program."
     report = "\nprint(next(line for line in open('/proc/self/status') if 'VmHWM' in line).split()[1])"
-    outputs = []
-    command = [sys.executable, "-c", program + report]
-    times = race({"time": lambda: outputs.append(subprocess.run(command, capture_output=True, check=True).stdout)}, 1)
-    return times | {"memory": 1024 * int(outputs[-1])}
+    done, seconds = timed(
+        partial(subprocess.run, [sys.executable, "-c", program + report], capture_output=True, check=True)
+    )
+    return {"time": seconds, "memory": 1024 * int(done.stdout)}
 
 # %% ../../nbs/source/benchmark/scale.ipynb #397cc59d
 def measure() -> dict[str, Any]:
