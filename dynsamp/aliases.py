@@ -16,7 +16,7 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/source/aliases.ipynb #c789e5f3
+# %% ../nbs/source/aliases.ipynb #e416aa9e
 ALIASES = {
     "data.arrays": "files.formats.arrays",
     "data.atomic": "files.atomic",
@@ -27,6 +27,7 @@ ALIASES = {
     "data.files:part_name": "files.format:part_name",
     "data.format": "files.format",
     "data.items:Array": "core.arrays:Array",
+    "data.items:Held": "data.items:SequenceImages",
     "data.items:Pixels": "core.arrays:Pixels",
     "data.items:Spacing": "core.image:Spacing",
     "data.items:amount": "core.checks:amount",
@@ -105,6 +106,7 @@ ALIASES = {
     "files.ome": "files.formats.ome",
     "files.photos": "files.formats.png_jpeg",
     "files.pictures": "files.formats.bmp_webp_pnm",
+    "files.pictures:Jpeg2000": "files.formats.jpeg2000:Jpeg2000",
     "files.tiff": "files.formats.tiff",
     "files.tiff_pages": "files.formats.tiff_pages",
     "files.zarr": "files.formats.zarr",

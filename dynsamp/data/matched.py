@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, as_nan, masked
+from dynsamp.core.arrays import Array, masked
 from dynsamp.core.image import Image, Layout, channels_back
 from dynsamp.core.missing import filled
 from dynsamp.data.alignment import channel_shifts, detail_of, moved, richest, shift_between
@@ -95,8 +95,3 @@ class Matched(Images):
 
     def fingerprint(self) -> str:
         return digest(self.clean.fingerprint(), "matched")
-
-# %% ../../nbs/source/data/matched.ipynb #415eabd2
-def channels_first(image: Any, channel_axis: int | None) -> Array:
-    "A checked image as floats with its channels first, and NaN where it is masked."
-    return as_nan(image[None] if channel_axis is None else np.moveaxis(image, channel_axis, 0))

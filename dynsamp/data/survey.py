@@ -97,8 +97,8 @@ ADVICE = {  # for each kind of fault
     "swapped": "seem swapped, as the clean image is the noisier in {where}: pass the clean images first",
 }
 
-# %% ../../nbs/source/data/survey.ipynb #c1b86669
-def warn_of(findings: list[tuple[str, list[Fault]]], stacklevel: int = 0) -> None:
+# %% ../../nbs/source/data/survey.ipynb #6d9aff30
+def warn_of(findings: list[tuple[str, list[Fault]]]) -> None:
     "Warn once of each kind of fault among these (name, faults)."
     telling = [(name, faults) for name, faults in findings if Fault("blank", "") not in faults]
     telling = telling or [(name, [Fault("identical", "")]) for name, _ in findings]

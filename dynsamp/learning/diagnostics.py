@@ -26,7 +26,7 @@ from dynsamp.models.solving import Solver, request_for
 from dynsamp.noise.measure import noise_of, too_small
 from dynsamp.noise.outliers import FEW_OUTLIERS
 
-# %% ../../nbs/source/learning/diagnostics.ipynb #0ea368ed
+# %% ../../nbs/source/learning/diagnostics.ipynb #99d7f614
 MOST_EXAMINED = 32
 
 
@@ -39,7 +39,7 @@ def faulty_pairs(fit: Fit, setup: Setup) -> list[int]:
     unseen = sorted(fit.used - set(setup.survey.indices), key=lambda k: (-losses.get(k, 0), k))
     found = {k: setup.pairs.faults(k) for k in unseen[:MOST_EXAMINED]}
     if 2 * len(setup.survey.faulty) < len(setup.survey.indices):  # or else the user has been told enough
-        warn_of([(setup.pairs.name(k), faults) for k, faults in found.items()], stacklevel=5)
+        warn_of([(setup.pairs.name(k), faults) for k, faults in found.items()])
     return [*setup.survey.faulty, *(k for k, faults in found.items() if faults)]
 
 # %% ../../nbs/source/learning/diagnostics.ipynb #77c98fc9

@@ -221,7 +221,7 @@ class Prior(ABC):
             cls.description = cls.__dict__.get("description", name)
             PRIORS[name] = cls
 
-# %% ../../nbs/source/priors/prior.ipynb #230b91c8
+# %% ../../nbs/source/priors/prior.ipynb #29bc375b
 def fields_of(instance: Any) -> dict[str, Any]:
     "The arguments from which this dataclass could be made again."
     return {item.name: getattr(instance, item.name) for item in fields(instance) if item.init}
@@ -229,6 +229,6 @@ def fields_of(instance: Any) -> dict[str, Any]:
 
 def prior_named(name: str) -> type[Prior]:
     "The registered class of this name."
-    if name not in list(PRIORS):
-        raise ValueError(f"prior must be one of {', '.join(PRIORS)}, not {name!r}")
+    if name not in (names := sorted(PRIORS, key=lambda other: other != DEFAULT_PRIOR)):
+        raise ValueError(f"prior must be one of {', '.join(names)}, not {name!r}")
     return PRIORS[name]

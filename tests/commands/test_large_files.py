@@ -195,6 +195,17 @@ def test_a_tile_in_double_precision_takes_no_more_memory(small_limits, monkeypat
     assert max(np.prod(layout.shape) * f.itemsize for layout, f in solved) <= 4 * 50_000
 
 
+@pytest.mark.filterwarnings("ignore:the image's noise level")
+def test_the_few_edges_of_a_nearly_blank_tile_are_as_exact_as_any(small_limits):
+    clean, noisy = scene((70, 280))
+    with pytest.warns(ds.ConvergenceWarning):
+        model = ds.learn(ds.Pairs([clean], [noisy]), prior="filters", max_iterations=1, follow_noise=False).model
+    sparse = np.pad(noisy[:, :70], ((200, 200), (200, 700)), constant_values=1000)
+    exact = model.denoise(sparse, 1e-6)
+    small_limits(300_000)
+    assert 0 < np.abs(model.denoise(sparse) - exact).max() < 1e-3 * 4000
+
+
 def test_the_masks_of_solved_tiles_are_not_kept():
     for width in range(301, 313):
         ds.Model({"gaussian": 4000}, h=0.01, data_range=4000).denoise(scene((7, width))[1])

@@ -34,15 +34,17 @@ def add(a: Floats, factor: float, b: Floats) -> None:
     for k in range(len(first)):
         first[k] += scale * second[k]
 
-# %% ../../../nbs/method/15a_learned_filters.ipynb #fd02a120
+# %% ../../../nbs/method/15a_learned_filters.ipynb #8913e06d
 MOST_STEPS = 1000
 
 
-def conjugate_gradients(penalty: Callable[[Floats], Floats], b: Floats, tol: float) -> tuple[Floats, float, int]:
+def conjugate_gradients(
+    penalty: Callable[[Floats], Floats], b: Floats, tol: float, peak: float | None = None
+) -> tuple[Floats, float, int]:
     "Solve x + penalty(x) = b. Returns x, the norm of the residual, and the steps that it took to bring that to `tol`."
     x, residual, direction = np.zeros_like(b), b.copy(), b.copy()
     square, steps = dot(b, b), 0
-    while square > tol**2 and steps < MOST_STEPS:
+    while steps < MOST_STEPS and (square > tol**2 or (peak and np.abs(residual).max() > peak)):
         image = penalty(direction)
         image += direction
         length = square / dot(direction, image)
@@ -54,7 +56,7 @@ def conjugate_gradients(penalty: Callable[[Floats], Floats], b: Floats, tol: flo
         steps += 1
     return x, square**0.5, steps
 
-# %% ../../../nbs/method/15a_learned_filters.ipynb #7bc5751e
+# %% ../../../nbs/method/15a_learned_filters.ipynb #e759af26
 @dataclass(frozen=True)
 class Minimiser:
     "The minimiser of the energy, and how it was reached."
@@ -65,7 +67,9 @@ class Minimiser:
     weightings: list[Weighting]  # of each stage; for a large image, of the last alone
 
 
-def minimise(stages: Sequence[Stage], layout: BlockLayout, f: Floats, tol: float, run: Map = map) -> Minimiser:
+def minimise(
+    stages: Sequence[Stage], layout: BlockLayout, f: Floats, tol: float, run: Map = map, peak: float | None = None
+) -> Minimiser:
     "Denoise `f`, to within `tol` of the exact minimiser."
     guide = f
     weightings: list[Weighting] = []
@@ -76,7 +80,7 @@ def minimise(stages: Sequence[Stage], layout: BlockLayout, f: Floats, tol: float
         if number < len(stages):
             guide = f - weightings[-1](f)
     penalty = weightings[-1]
-    correction, error, steps = conjugate_gradients(penalty, f - guide - penalty(guide), tol)
+    correction, error, steps = conjugate_gradients(penalty, f - guide - penalty(guide), tol, peak)
     return Minimiser(guide + correction, error, steps, weightings)
 
 # %% ../../../nbs/method/15a_learned_filters.ipynb #26128e5b

@@ -52,13 +52,13 @@ class FilterParameters(Parameters):
         "The bank that `vector` describes."
         return Filters(self.stages(vector), self.colours, self.noise_level, self.dimensions)
 
-# %% ../../../nbs/source/priors/filters/prior.ipynb #b4e35a41
+# %% ../../../nbs/source/priors/filters/prior.ipynb #0c546fbb
 NOISE_SHARE = 0.1  # the default tolerance, in noise levels; it is that of a patch while learning, too
-WORST_PIXEL = 1 / 0.15
+TILE_ERROR, TILE_RESIDUAL = 0.15, 1.5  # the root mean square error and the largest residual, over the seam allowed
 SINGLE_PRECISION, DOUBLE_PRECISION = 1e-5, 1e-14  # the least tolerance that each can prove, over the largest value
 REACH = {2: 64, 3: 16}  # by the number of dimensions; measured on a photograph, a brain and blocks
 
-# %% ../../../nbs/source/priors/filters/prior.ipynb #804d0fd1
+# %% ../../../nbs/source/priors/filters/prior.ipynb #388de697
 def noise_found(prior: "Filters", noisy: Floats, accuracy: float, request: Request) -> tuple[Floats, float]:
     "f − u to this accuracy, and the bound that was proven. Both are root mean squares, in noise levels."
     f, layout = prior.normalised(noisy), block_layout(noisy.shape)
@@ -69,8 +69,9 @@ def noise_found(prior: "Filters", noisy: Floats, accuracy: float, request: Reque
     rounding = DOUBLE_PRECISION * largest
     stages = [Stage(*(part.astype(dtype) for part in stage)) for stage in prior.stages]
     f = layout.embed(f, dtype)
+    peak = TILE_RESIDUAL * request.seam / prior.noise_level if request.seam < math.inf else None
     with thread_map(request.threads) as run:
-        solved = minimise(stages, layout, f, max(accuracy, rounding) * noisy.size**0.5, run)
+        solved = minimise(stages, layout, f, max(accuracy, rounding) * noisy.size**0.5, run, peak)
     back = prior.colours.T.astype(float) * prior.noise_level
     removed = np.einsum("ij,j...->i...", back, layout.extract(f - solved.u))
     return removed, max(solved.error / noisy.size**0.5, rounding)
@@ -90,7 +91,7 @@ def noise_to_tolerance(prior: "Filters", noisy: Floats, request: Request) -> Flo
         warn(message, ConvergenceWarning)
     return removed
 
-# %% ../../../nbs/source/priors/filters/prior.ipynb #a1bef2d3
+# %% ../../../nbs/source/priors/filters/prior.ipynb #394326fb
 @dataclass(frozen=True, eq=False)
 class Filters(PatchPrior):
     "It minimises ½‖u − f‖² + ½ Σ Λ·(Wu)², with learned filters W and weights Λ that follow the image."
@@ -158,7 +159,7 @@ class Filters(PatchPrior):
 
     def accuracy(self, request: Request) -> float:
         "The error at which a solve stops if it has no `tol`, as a root mean square in noise levels."
-        return min(request.seam / WORST_PIXEL / self.noise_level, NOISE_SHARE)
+        return min(TILE_ERROR * request.seam / self.noise_level, NOISE_SHARE)
 
     def normalised(self, noisy: Floats) -> Floats:
         "An image as the energy sees it: less its mean, with its channels rotated, and in noise levels."
