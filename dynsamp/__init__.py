@@ -16,7 +16,6 @@ from .core.arrays import psnr
 from .core.checks import ConvergenceWarning
 from .core.derivatives import Derivatives
 from .data.brain import brain_slices
-from .data.estimation import estimate_noise
 from .data.noise import add_noise
 from .data.pairs import Pairs
 from .files.reading import read_image
@@ -25,6 +24,7 @@ from .learning.learn import learn
 from .models.denoiser import Denoiser
 from .models.registry import Model
 from .noise.estimate import NoiseEstimate
+from .noise.measure import estimate_noise
 from .priors.fidelities import Fidelity
 from .priors.fidelity_check import check_fidelity
 from .priors.prior import Prior
@@ -58,13 +58,13 @@ _install_aliases()
 
 # %% ../nbs/source/package.ipynb #10cb5330
 def _plot_history(fit: Fit) -> "Figure":
-    from dynsamp.show.history import plot_history
+    from dynsamp.show.plots import plot_history
 
     return plot_history(fit)
 
 
 def _plot_noise(noise: NoiseEstimate) -> "Figure":
-    from dynsamp.show.noise import plot_noise
+    from dynsamp.show.plots import plot_noise
 
     return plot_noise(noise)
 

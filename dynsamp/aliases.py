@@ -16,12 +16,13 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/source/aliases.ipynb #e416aa9e
+# %% ../nbs/source/aliases.ipynb #177bc80d
 ALIASES = {
     "data.arrays": "files.formats.arrays",
     "data.atomic": "files.atomic",
     "data.converting": "files.converting",
     "data.dicom": "files.formats.dicom",
+    "data.estimation": "noise.measure",
     "data.files:FileDatabase": "data.database:FileDatabase",
     "data.files:file_database": "data.database:file_database",
     "data.files:part_name": "files.format:part_name",
@@ -162,6 +163,8 @@ ALIASES = {
     "learning.validation:score": "learning.scores:score",
     "learning.variance": "optim.variance",
     "noise.estimate:NoiseEstimate.ruined": "noise.estimate:NoiseEstimate.outliers",
+    "show.history": "show.plots",
+    "show.solves": "show.plots",
 }
 
 # %% ../nbs/source/aliases.ipynb #acb00562

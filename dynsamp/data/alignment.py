@@ -56,7 +56,7 @@ LOOKED_AT = {2: (256, 256), 3: (48, 48, 48)}  # the window in a large image, by 
 PLACES, RICHER = {2: 12, 3: 5}, 4.0  # the most windows tried along an axis, and what one needs to beat the middle
 
 
-def richest(pixels: Array) -> Box:
+def richest_window(pixels: Array) -> Box:
     "The window by which to judge a large image: its middle, unless another has far more of the scene."
     lengths = pixels.shape[1:]
     most = LOOKED_AT[len(lengths)]

@@ -101,7 +101,7 @@ class ManyFiles(FileImages):
         return digest(stamps, self.each, self.entries[0].variable, self.entries[0].slicing.part.axes)
 
 # %% ../../nbs/source/data/database.ipynb #aa4b0c58
-class Request(NamedTuple):
+class FileQuery(NamedTuple):
     "The arguments of `file_database`, with the files listed."
 
     sides: list[Listing]  # the clean one, and then the noisy one if there is one
@@ -111,21 +111,21 @@ class Request(NamedTuple):
     prefer: Collection[str] = CLEAN
 
 # %% ../../nbs/source/data/database.ipynb #31c7e479
-def open_file(request: Request, side: int, name: str) -> ImageFile:
+def open_file(query: FileQuery, side: int, name: str) -> ImageFile:
     "One file of the clean side (0) or the noisy one (1)."
-    listing = request.sides[side]
+    listing = query.sides[side]
     try:
-        return open_image(listing.root / name, variable=listing.variable, prefer=NOISY if side else request.prefer)
+        return open_image(listing.root / name, variable=listing.variable, prefer=NOISY if side else query.prefer)
     except SeveralImages as error:
-        if [other.given for other in request.sides] != [listing.given] * 2:
+        if [other.given for other in query.sides] != [listing.given] * 2:
             raise
         first, second = (shlex.quote(f"{listing.given}:{variable}") for variable in error.args[1][:2])
         raise ValueError(f"{error}. Name the clean and then the noisy one: dynsamp learn {second} {first}") from None
 
 # %% ../../nbs/source/data/database.ipynb #bc313375
-def images_of(request: Request, sides: Sequence[Sequence[ImageFile]], order: str | None = None) -> list[FileImages]:
+def images_of(query: FileQuery, sides: Sequence[Sequence[ImageFile]], order: str | None = None) -> list[FileImages]:
     "A sequence of images for the files of each side."
-    options = request.volume, request.layout.channel_axis, request.axes
+    options = query.volume, query.layout.channel_axis, query.axes
     clean = FileImages(sides[0], *options, order=order)
     images = [clean, *(FileImages(files, *options, partners=clean) for files in sides[1:])]
     for file, other, count, other_count in zip(sides[0], sides[-1], clean.counts, images[-1].counts, strict=True):
@@ -145,72 +145,70 @@ def join_slices(files: Sequence[ImageFile]) -> ImageFile:
     return stacked(files[::-1] if is_reversed else files)
 
 # %% ../../nbs/source/data/database.ipynb #d0ad7f08
-def open_all(request: Request, names: Sequence[Sequence[str]]) -> list[FileImages]:
+def open_all(query: FileQuery, names: Sequence[Sequence[str]]) -> list[FileImages]:
     "The images of each side, from the headers of all its files."
-    opened = {name: open_file(request, 0, name) for name in dict.fromkeys(names[0])}
+    opened = {name: open_file(query, 0, name) for name in dict.fromkeys(names[0])}
     files = [opened[name] for name in names[0]]
-    sides = [files, *([open_file(request, 1, name) for name in noisy] for noisy in names[1:])]
+    sides = [files, *([open_file(query, 1, name) for name in noisy] for noisy in names[1:])]
     if len(opened) < len(files):  # a clean image has many noisy shots
-        return images_of(request, sides)
-    groups = in_volumes(files) if request.volume else [[file] for series in in_series(files) for file in series]
+        return images_of(query, sides)
+    groups = in_volumes(files) if query.volume else [[file] for series in in_series(files) for file in series]
     place = {file: k for k, file in enumerate(files)}
     joined = [[join_slices([side[place[file]] for file in group]) for group in groups] for side in sides]
-    return images_of(request, joined)
+    return images_of(query, joined)
 
 # %% ../../nbs/source/data/database.ipynb #e2dd2d41
-def open_later(request: Request, names: Sequence[Sequence[str]], seen: FileImages, side: int, k: int) -> FileImages:
+def open_later(query: FileQuery, names: Sequence[Sequence[str]], seen: FileImages, side: int, k: int) -> FileImages:
     "The images of file `k` of one side, if they have the layout of the clean images that were `seen`."
-    files = [[open_file(request, number, own[k])] for number, own in enumerate(names)]
-    images = images_of(request, files, seen.order)[side]
+    files = [[open_file(query, number, own[k])] for number, own in enumerate(names)]
+    images = images_of(query, files, seen.order)[side]
     common_channel_axis(seen.entries + images.entries, None)
-    if request.volume and not request.layout.spacing:
+    if query.volume and not query.layout.spacing:
         common_spacing(seen.entries + images.entries)
     return images
 
 # %% ../../nbs/source/data/database.ipynb #19f57695
-def open_some(request: Request, names: Sequence[Sequence[str]]) -> list[FileImages] | None:
+def open_some(query: FileQuery, names: Sequence[Sequence[str]]) -> list[FileImages] | None:
     "The images of each side, from the headers of a few files, if those can stand for all."
-    numbers = representatives(request.sides[0], names[0])
-    files = [[open_file(request, side, own[k]) for k in numbers] for side, own in enumerate(names)]
-    seen = images_of(request, files)
+    numbers = representatives(query.sides[0], names[0])
+    files = [[open_file(query, side, own[k]) for k in numbers] for side, own in enumerate(names)]
+    seen = images_of(query, files)
     corners = [[getattr(file, "corners", None) for file in side] for side in files]
     are_alike = len(set(seen[0].counts)) == len({manner(entry.slicing) for entry in seen[0].entries}) == 1
     if not are_alike or corners[0] != corners[-1]:
         return None
-    opener = partial(open_later, request, names, seen[0])
-    return [ManyFiles(side, names[k], partial(opener, k), seen[k]) for k, side in enumerate(request.sides)]
+    opener = partial(open_later, query, names, seen[0])
+    return [ManyFiles(side, names[k], partial(opener, k), seen[k]) for k, side in enumerate(query.sides)]
 
 # %% ../../nbs/source/data/database.ipynb #ae655b9d
-def open_volume_and_slices(request: Request) -> list[FileImages] | None:
+def open_volume_and_slices(query: FileQuery) -> list[FileImages] | None:
     "One volume on each side, if that is what the sides hold."
-    if not request.volume or request.sides[0].single == request.sides[-1].single:
+    if not query.volume or query.sides[0].single == query.sides[-1].single:
         return None
-    sides = [
-        in_volumes([open_file(request, k, name) for name in side.images()]) for k, side in enumerate(request.sides)
-    ]
+    sides = [in_volumes([open_file(query, k, name) for name in side.images()]) for k, side in enumerate(query.sides)]
     if sorted(len(group) > 1 for groups in sides for group in groups) != [False, True]:
         return None
-    return images_of(request, [[join_slices(groups[0])] for groups in sides])
+    return images_of(query, [[join_slices(groups[0])] for groups in sides])
 
 # %% ../../nbs/source/data/database.ipynb #1c7c27cc
-def pair_names(request: Request, skip_unpaired: bool, trusting: bool) -> Pairing:
+def pair_names(query: FileQuery, skip_unpaired: bool, trusting: bool) -> Pairing:
     "The names on each side. Those of a lone side only need sorting."
-    if len(request.sides) == 1:
-        return Pairing([sorted(request.sides[0].images(trusting), key=in_natural_order)])
-    return pairing_of(request.sides[0], request.sides[1], skip_unpaired, trusting)
+    if len(query.sides) == 1:
+        return Pairing([sorted(query.sides[0].images(trusting), key=in_natural_order)])
+    return pairing_of(query.sides[0], query.sides[1], skip_unpaired, trusting)
 
 
-def open_sides(request: Request, skip_unpaired: bool, lazy: bool) -> tuple[list[FileImages], Pairing]:
+def open_sides(query: FileQuery, skip_unpaired: bool, lazy: bool) -> tuple[list[FileImages], Pairing]:
     "The images of each side, and how their files were paired."
-    if images := open_volume_and_slices(request):
+    if images := open_volume_and_slices(query):
         return images, Pairing([])
-    if lazy and max(len(side.sure) + len(side.unsure) for side in request.sides) > MANY:
+    if lazy and max(len(side.sure) + len(side.unsure) for side in query.sides) > MANY:
         with suppress(ValueError):
-            pairing = pair_names(request, skip_unpaired, trusting=True)
-            if len(pairing.sides[0]) > MANY and (images := open_some(request, pairing.sides)):
+            pairing = pair_names(query, skip_unpaired, trusting=True)
+            if len(pairing.sides[0]) > MANY and (images := open_some(query, pairing.sides)):
                 return images, pairing
-    pairing = pair_names(request, skip_unpaired, trusting=False)
-    return open_all(request, pairing.sides), pairing
+    pairing = pair_names(query, skip_unpaired, trusting=False)
+    return open_all(query, pairing.sides), pairing
 
 # %% ../../nbs/source/data/database.ipynb #2e5f87e3
 def remarks_on(sides: Sequence[Listing], pairing: Pairing) -> list[str]:
@@ -256,13 +254,13 @@ def file_database(
     if volume and spacing is not None and len(spacing) != 3:
         raise ValueError(f"spacing must have three entries for volumes, not be {spacing!r}")
     sides = [listing_of(clean, "clean"), *([] if noisy is None else [listing_of(noisy, "noisy")])]
-    request = Request(sides, volume or len(spacing or ()) == 3, Layout(channel_axis, spacing), axes, prefer)
-    images, pairing = open_sides(request, skip_unpaired, lazy)
+    query = FileQuery(sides, volume or len(spacing or ()) == 3, Layout(channel_axis, spacing), axes, prefer)
+    images, pairing = open_sides(query, skip_unpaired, lazy)
     for remark in remarks_on(sides, pairing):
         warn(remark, DataWarning)
     entries = [entry for side in images for entry in side.entries]
     layout = (
         common_channel_axis(entries, channel_axis),
-        spacing or (common_spacing(entries) if request.volume else None),
+        spacing or (common_spacing(entries) if query.volume else None),
     )
     return FileDatabase(images[0], None if noisy is None else images[1], *layout, pairing.sentence)

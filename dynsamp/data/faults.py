@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/data/faults.ipynb #f6053661
+# %% ../../nbs/source/data/faults.ipynb #d8e5db74
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from dynsamp.data.alignment import (
     detail_of,
     lead,
     moved,
-    richest,
+    richest_window,
     ring_sum,
     shift_between,
     standard_error,
@@ -170,7 +170,7 @@ def best_rival(whole: Array, window: Box, ours: Array, theirs: Array, neighbours
 # %% ../../nbs/source/data/faults.ipynb #44646bdb
 def faults_of(whole: Array, noisy: Array, neighbours: Neighbours = ()) -> list[Fault]:
     "The faults of a clean image and its noisy partner, judged in one window."
-    window = richest(whole)
+    window = richest_window(whole)
     clean, noisy = whole[window], noisy[window]
     if all(map(is_plainly_sound, clean, noisy)):
         return []

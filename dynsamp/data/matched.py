@@ -18,14 +18,14 @@ import numpy as np
 from dynsamp.core.arrays import Array, masked
 from dynsamp.core.image import Image, Layout, channels_back
 from dynsamp.core.missing import filled
-from dynsamp.data.alignment import channel_shifts, detail_of, moved, richest, shift_between
+from dynsamp.data.alignment import channel_shifts, detail_of, moved, richest_window, shift_between
 from dynsamp.data.items import Images, checked_pair, digest
 from dynsamp.data.levels import line_between
 
 # %% ../../nbs/source/data/matched.ipynb #e011920f
 def measure_shifts(clean: Array, noisy: Array) -> list[Array]:
     "How far each channel of `clean` must move to lie on `noisy`. The list is empty if the contrast is inverted."
-    window = richest(clean)
+    window = richest_window(clean)
     ours, theirs = detail_of(clean[window]), detail_of(noisy[window])
     shared = shift_between(ours, theirs)
     is_upright = np.sum(theirs * moved(ours, shared)) > -np.sum(theirs * ours)

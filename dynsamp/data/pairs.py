@@ -19,7 +19,6 @@ from ..core.arrays import Array, Pixels, copied, real_pixels
 from ..core.checks import whole_number
 from ..core.image import Image, Layout, Spacing, checked_layout
 from .database import file_database
-from .estimation import checked_image
 from .faults import Fault, faults_of, neighbours_of
 from .files import FileImages
 from .items import Images, as_images, check_equal_shapes, checked_pair, digest, position, spread
@@ -30,6 +29,7 @@ from .recorrupted import Recorrupted
 from .survey import Survey, survey_of, survey_of_noisy
 from ..files.axes import checked_axes
 from ..files.reading import NOISY, PathLike
+from ..noise.measure import checked_image
 
 # %% ../../nbs/source/data/pairs.ipynb #b2eeb4b8
 @dataclass(frozen=True)

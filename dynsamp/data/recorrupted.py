@@ -16,17 +16,16 @@ import numpy as np
 from dynsamp.core.arrays import Array, Pixels
 from dynsamp.core.image import Layout
 from dynsamp.core.missing import filled
-from dynsamp.data.estimation import checked_image
 from dynsamp.data.items import Images, digest
 from dynsamp.noise.estimate import NoiseEstimate
-from dynsamp.noise.measure import noise_of
+from dynsamp.noise.measure import checked_image, noise_of
 from dynsamp.noise.outliers import replace_outliers
 
 # %% ../../nbs/source/data/recorrupted.ipynb #8fd2f126
 ALPHA = 0.6  # compared from 0.35 to 1 on the training images of three sets
 
 
-def recorrupted(f: Array, z: Array) -> tuple[Array, Array]:
+def recorrupt(f: Array, z: Array) -> tuple[Array, Array]:
     "A target and an input whose noises are uncorrelated."
     return f - z / ALPHA, f + ALPHA * z
 
@@ -63,7 +62,7 @@ def has_noise(pixels: Array) -> Pixels:
     return np.asarray(~flat & (pixels < pixels.max(tuple(range(1, pixels.ndim)), keepdims=True)))
 
 # %% ../../nbs/source/data/recorrupted.ipynb #4878e0f9
-def more_noise(pixels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+def draw_recorruption(pixels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     "The image with its outliers repaired, and the z for it. The channels come first, and NaN stays."
     without_outliers, missing = replace_outliers(filled(pixels))[0], np.isnan(pixels)
     z = added_noise(noise_of(pixels), without_outliers, rng) * has_noise(without_outliers)
@@ -73,8 +72,8 @@ def more_noise(pixels: Array, rng: np.random.Generator) -> tuple[Array, Array]:
 def read_recorrupted(read: Callable[[], Any], side: int, name: str, layout: Layout, seeds: list[int]) -> Array:
     "Read a noisy image, and return its target (side 0) or its input (side 1)."
     image = checked_image(read(), name, layout)
-    without_outliers, z = more_noise(image.pixels, probe_generator(*seeds))
-    return image.with_pixels(recorrupted(image.pixels if side else without_outliers, z)[side]).to_array()
+    without_outliers, z = draw_recorruption(image.pixels, probe_generator(*seeds))
+    return image.with_pixels(recorrupt(image.pixels if side else without_outliers, z)[side]).to_array()
 
 # %% ../../nbs/source/data/recorrupted.ipynb #05aeddfb
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 from dynsamp.core.arrays import Array
 from dynsamp.core.image import middle
 from dynsamp.core.missing import filled, holes_of, usable_boxes
-from dynsamp.data.recorrupted import ALPHA, added_noise, recorrupted
+from dynsamp.data.recorrupted import ALPHA, added_noise, recorrupt
 from dynsamp.noise.estimate import NoiseEstimate
 
 # %% ../../nbs/source/data/regions.ipynb #d1338024
@@ -69,7 +69,7 @@ class Region:
             return self.pixels
         f, noisier = self.pixels
         z = added_noise(self.noise, f * self.ratio, rng) / self.ratio * (noisier != f)
-        return np.stack(recorrupted(f, z)) / math.hypot(1, ALPHA)
+        return np.stack(recorrupt(f, z)) / math.hypot(1, ALPHA)
 
 # %% ../../nbs/source/data/regions.ipynb #034318dc
 def random_crop(region: Region, shape: tuple[int, ...], rng: np.random.Generator) -> Region:

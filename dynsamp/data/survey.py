@@ -98,7 +98,7 @@ ADVICE = {  # for each kind of fault
 }
 
 # %% ../../nbs/source/data/survey.ipynb #6d9aff30
-def warn_of(findings: list[tuple[str, list[Fault]]]) -> None:
+def warn_of_faults(findings: list[tuple[str, list[Fault]]]) -> None:
     "Warn once of each kind of fault among these (name, faults)."
     telling = [(name, faults) for name, faults in findings if Fault("blank", "") not in faults]
     telling = telling or [(name, [Fault("identical", "")]) for name, _ in findings]
@@ -140,7 +140,7 @@ def survey_of(
         ends += samples[-1][-2:].tolist() + ordinary_values(noisy)[-2:].tolist()
     if not any_present:
         raise ValueError(f"every value is masked or missing in {findings[0][0]}, and in any other pair that was read")
-    warn_of(findings)
+    warn_of_faults(findings)
     faulty = [k for k, (_, faults) in zip(indices, findings, strict=True) if any(fault.size for fault in faults)]
     black, white = black_and_white(np.concatenate(samples))
     return Survey(white - black, float(min(ends)), float(max(ends)), tuple(indices), tuple(faulty))

@@ -13,7 +13,7 @@ import numpy as np
 
 from dynsamp.core.arrays import as_masked, as_nan, present
 from dynsamp.core.image import Image
-from dynsamp.data.alignment import richest
+from dynsamp.data.alignment import richest_window
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.evaluator import Evaluator
 from dynsamp.learning.start import first_weights, space_of
@@ -83,7 +83,9 @@ def channel_factors(
     windows = []  # by pair, then by channel, then clean and noisy
     for k in indices:
         by_channel = zip(*(model.scaled(image) for image in pairs[k]), strict=True)
-        windows.append([[as_masked(side[richest(pair[0][None])[1:]].copy()) for side in pair] for pair in by_channel])
+        windows.append(
+            [[as_masked(side[richest_window(pair[0][None])[1:]].copy()) for side in pair] for pair in by_channel]
+        )
     alone = (
         Pairs(*map(list, zip(*channel, strict=True)), spacing=model.spacing) for channel in zip(*windows, strict=False)
     )

@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from dynsamp.core.arrays import Array, Mask, present
-from dynsamp.data.alignment import richest
+from dynsamp.data.alignment import richest_window
 from dynsamp.data.items import spread
 from dynsamp.data.patched import PATCH
-from dynsamp.data.survey import warn_of
+from dynsamp.data.survey import warn_of_faults
 from dynsamp.learning.evaluator import Evaluator
 from dynsamp.learning.fit import Fit
 from dynsamp.learning.setup import MEASURED, Setup
@@ -39,7 +39,7 @@ def faulty_pairs(fit: Fit, setup: Setup) -> list[int]:
     unseen = sorted(fit.used - set(setup.survey.indices), key=lambda k: (-losses.get(k, 0), k))
     found = {k: setup.pairs.faults(k) for k in unseen[:MOST_EXAMINED]}
     if 2 * len(setup.survey.faulty) < len(setup.survey.indices):  # or else the user has been told enough
-        warn_of([(setup.pairs.name(k), faults) for k, faults in found.items()])
+        warn_of_faults([(setup.pairs.name(k), faults) for k, faults in found.items()])
     return [*setup.survey.faulty, *(k for k, faults in found.items() if faults)]
 
 # %% ../../nbs/source/learning/diagnostics.ipynb #77c98fc9
@@ -51,7 +51,7 @@ def changes_by(model: Denoiser, setup: Setup, indices: Sequence[int]) -> Iterato
     request = replace(request_for(model, None, 1e-3, setup.workers), warm_start=setup.solver == "fast")
     for image in (image_for(model, setup.pairs.original(k)) for k in indices):
         scaled = scale(model, image.pixels)
-        window = scaled[richest(scaled)]
+        window = scaled[richest_window(scaled)]
         with warnings.catch_warnings(action="ignore"):
             denoised = Solver.of(hold_at(model, image.pixels), image, request)(window)
         yield window, denoised - window

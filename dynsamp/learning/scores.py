@@ -15,7 +15,7 @@ from dynsamp.core.image import Image, middle
 from dynsamp.core.missing import filled, holes_of, usable_boxes
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
-from dynsamp.data.recorrupted import more_noise, probe_generator
+from dynsamp.data.recorrupted import draw_recorruption, probe_generator
 from dynsamp.data.regions import PATCH, Region, estimated_error
 from dynsamp.models.calibration import image_for, scale, unscale
 from dynsamp.models.denoiser import Denoiser, hold_at
@@ -71,7 +71,9 @@ def estimated_score(model: Denoiser, image: Image, name: str, workers: int | Non
     pixels = scale(model, image.pixels)
     box, *_ = usable_boxes(holes_of(pixels), PATCH[len(image.shape)]) or [(slice(None),)]
     part = np.s_[:, *middle(pixels[:, *box].shape[1:], SCORED[len(image.shape)])]
-    seen, inliers, z = (filled(each[:, *box][part]) for each in (pixels, *more_noise(pixels, probe_generator(0))))
+    seen, inliers, z = (
+        filled(each[:, *box][part]) for each in (pixels, *draw_recorruption(pixels, probe_generator(0)))
+    )
     solve = Solver.of(hold_at(model, image.pixels), image, request_for(model, None, PSNR_TOL, workers))
     outliers, denoised = seen - inliers, solve(seen)
     errors = np.mean(z**2 + outliers**2), estimated_error(lambda f: solve(f + outliers), inliers, z, denoised)

@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 from dynsamp.core.arrays import Array
 from dynsamp.data.pairs import Pairs
 from dynsamp.data.patches import Patches
-from dynsamp.data.recorrupted import more_noise, probe_generator
+from dynsamp.data.recorrupted import draw_recorruption, probe_generator
 from dynsamp.data.regions import Region, random_crop
 from dynsamp.data.split import split
 from dynsamp.learning.evaluator import PatchEvaluator
@@ -39,7 +39,7 @@ def read_region(pairs: Pairs, model: Denoiser, rng: np.random.Generator, k: int)
     "The whole of one pair, at the model's scale."
     if pairs.noisy_only:
         noisy = model.scaled(pairs.original(k))
-        f, z = more_noise(noisy, probe_generator(int(rng.integers(2**31))))
+        f, z = draw_recorruption(noisy, probe_generator(int(rng.integers(2**31))))
         pixels, noise = np.stack([f, f + z]), noise_of(noisy)
     else:
         clean, noisy = map(model.scaled, pairs[k])

@@ -40,7 +40,7 @@ def conditions_for(model: CalibratedPrior, pixels: Array, channels: slice = slic
     return Conditions(*np.clip([noise, brightness or 1.0], 1e-9, 1e9).tolist())
 
 # %% ../../nbs/source/models/following.ipynb #03b16e38
-class Part(NamedTuple):
+class Subproblem(NamedTuple):
     "Channels that are solved together, and the prior for them."
 
     channels: slice
@@ -48,14 +48,14 @@ class Part(NamedTuple):
     prior: Prior
 
 
-def parts_of(model: CalibratedPrior, pixels: Array) -> list[Part]:
+def parts_of(model: CalibratedPrior, pixels: Array) -> list[Subproblem]:
     "The problems that the model makes of one image, or of any image for which this is the sample."
     factors = [(slice(k, k + 1), factor) for k, factor in enumerate(model.channel_factors or ())]
     parts = []
     for channels, factor in factors or [(slice(None), 1.0)]:
         conditions = conditions_for(model, pixels, channels)._replace(factor=factor)
         prior = model.regulariser if conditions == Conditions() else model.regulariser.adapted(conditions)
-        parts.append(Part(channels, conditions, prior))
+        parts.append(Subproblem(channels, conditions, prior))
     return parts
 
 # %% ../../nbs/source/models/following.ipynb #9af68cce

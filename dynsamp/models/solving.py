@@ -19,7 +19,7 @@ from dynsamp.core.image import Image, Layout
 from dynsamp.core.missing import filled
 from dynsamp.core.threads import thread_count
 from dynsamp.models.calibration import CalibratedPrior, scale, unscale, usual_span
-from dynsamp.models.following import Part, brightness_of, is_noiseless, parts_of
+from dynsamp.models.following import Subproblem, brightness_of, is_noiseless, parts_of
 from dynsamp.models.tiles import Tiler, overlaps_for
 from dynsamp.noise.measure import noise_of, too_small
 from dynsamp.noise.sample import sampled
@@ -56,7 +56,7 @@ def solve_part(prior: Prior, noisy: Array, request: Request) -> Array:
 class Solver:
     "A function from the scaled pixels of one image, or of a piece of it, to the denoised ones."
 
-    parts: Sequence[Part]
+    parts: Sequence[Subproblem]
     request: Request
 
     @classmethod

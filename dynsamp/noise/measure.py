@@ -5,15 +5,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/noise/measure.ipynb #19bdb797
+# %% ../../nbs/source/noise/measure.ipynb #df2e2ff1
 import hashlib
 import threading
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dynsamp.core.arrays import Array
+from dynsamp.core.arrays import Array, real_pixels
+from dynsamp.core.image import Image, Layout, check_shape, checked_layout
 from dynsamp.core.missing import filled, holes_of
 from dynsamp.noise.blocks import FEWEST_SHARE, LOW, Blocks, is_quiet, local_mean
 from dynsamp.noise.curve import Curve, fit_curve
@@ -212,3 +216,47 @@ def noise_of(pixels: Array) -> NoiseEstimate:
         if len(_known) > REMEMBERED:
             del _known[next(iter(_known))]
     return noise
+
+# %% ../../nbs/source/noise/measure.ipynb #de43a7c7
+def checked_image(array: Any, name: str, layout: Layout) -> Image:
+    "`array` as an `Image`, if its noise can be estimated."
+    pixels = real_pixels(array, name)
+    check_shape(pixels.shape, name, *layout)
+    image = Image.of(pixels, layout)
+    if too_small(image.shape):
+        raise ValueError(
+            f"{name} has shape {pixels.shape}, too small to tell its noise from its content: "
+            f"that takes {SMALLEST} pixels along two axes"
+        )
+    return image
+
+# %% ../../nbs/source/noise/measure.ipynb #28d5169a
+def estimate_noise(
+    image: ArrayLike, *, channel_axis: int | None = None, spacing: Sequence[float] | None = None
+) -> NoiseEstimate:
+    """Estimate the noise of one image or volume: its level, how that depends on the brightness, and its correlation.
+
+    Masked pixels, padding, clipped highlights and hot pixels are left out.
+
+    Parameters
+    ----------
+    image : array_like
+        A noisy image or volume, which may be masked.
+    channel_axis : int, optional
+        The axis that holds the channels, such as -1 for RGB.
+    spacing : sequence of float, optional
+        The size of a pixel along each spatial axis. It serves only to declare a thin volume to be one.
+
+    Returns
+    -------
+    NoiseEstimate
+        Its `level` is the root mean square of the noise, in the image's own units.
+
+    Examples
+    --------
+    >>> noisy = ds.add_noise(ds.brain_slices(1)[0], gaussian=0.05, seed=0)
+    >>> round(ds.estimate_noise(noisy).level, 2)
+    0.05
+    """
+    layout = checked_layout(channel_axis, spacing)
+    return replace(noise_of(checked_image(image, "image", layout).pixels), channel_axis=layout.channel_axis)

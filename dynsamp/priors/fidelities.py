@@ -20,7 +20,7 @@ def huber(t: Array, gamma: float) -> Array:
     "H(t) for t ≥ 0: a parabola up to 1/γ, then a line of slope 1."
     return np.where(t < 1 / gamma, gamma * t**2 / 2, t - 1 / (2 * gamma))
 
-# %% ../../nbs/method/02a_energy.ipynb #ecb3afd8
+# %% ../../nbs/method/02a_energy.ipynb #c89a7314
 REGISTRY: dict[str, type["Fidelity"]] = {}  # every fidelity, by its name
 
 
@@ -68,15 +68,33 @@ class Fidelity(ABC):
 
     @abstractmethod
     def value(self, u: Array, f: Array) -> Array:
-        "φ at each pixel, for arrays `u` and `f` of one shape."
+        """φ at each pixel.
+
+        Parameters
+        ----------
+        u, f : ndarray
+            The denoised and the noisy intensities.
+        """
 
     @abstractmethod
     def slope(self, u: Array, f: Array) -> Array:
-        "The derivative of φ in u."
+        """The derivative of φ in u.
+
+        Parameters
+        ----------
+        u, f : ndarray
+            The denoised and the noisy intensities.
+        """
 
     @abstractmethod
     def curvature(self, u: Array, f: Array) -> Array | float:
-        "The second derivative of φ in u."
+        """The second derivative of φ in u.
+
+        Parameters
+        ----------
+        u, f : ndarray
+            The denoised and the noisy intensities.
+        """
 
     # The rest serves later chapters, and finding a fidelity by its name.
 
@@ -90,12 +108,24 @@ class Fidelity(ABC):
     darkens: ClassVar[bool] = False
 
     def shape_slopes(self, u: Array, f: Array) -> list[Array]:
-        "The derivative of `slope` in each shape parameter."
+        """The derivative of `slope` in each shape parameter.
+
+        Parameters
+        ----------
+        u, f : ndarray
+            The denoised and the noisy intensities.
+        """
         return []
 
     @classmethod
     def guess_shape(cls, noise: Array) -> tuple[float, ...]:
-        "First values for the shape parameters, from a sample of the noise."
+        """First values for the shape parameters.
+
+        Parameters
+        ----------
+        noise : ndarray
+            A sample of the noisy values less the clean ones.
+        """
         return ()
 
     @classmethod

@@ -16,7 +16,7 @@ from dynsamp.learning.scores import Score
 from dynsamp.learning.validation import Validation
 from dynsamp.models.denoiser import Denoiser
 from dynsamp.show.frames import part_html, table
-from dynsamp.show.history import plot_history
+from dynsamp.show.plots import plot_history
 from dynsamp.show.style import Picture, image_row, with_removed
 
 # %% ../../nbs/source/show/report.ipynb #bbf0aa32

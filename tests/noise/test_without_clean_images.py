@@ -11,7 +11,7 @@ from skimage import data
 
 import dynsamp as ds
 from dynsamp.auto import candidates
-from dynsamp.data.recorrupted import ALPHA, added_noise, recorrupted
+from dynsamp.data.recorrupted import ALPHA, added_noise, recorrupt
 from dynsamp.learning.setup import Setup
 from dynsamp.learning.training import Training
 from dynsamp.noise.curve import Curve
@@ -55,7 +55,7 @@ def test_photons_are_dealt_out_whole_and_independently():
     counts = np.random.default_rng(0).poisson(1.5, (1, 400, 400)).astype(float)
     curve = Curve(np.array([0.0, 9.0]), np.array([0.0, 9.0]))
     noise = NoiseEstimate(1.0, 1.0, (curve,), np.eye(1), np.ones((1, 8, 8)), channel_axis=0)
-    target, noisier = recorrupted(counts, added_noise(noise, counts, np.random.default_rng(1)))
+    target, noisier = recorrupt(counts, added_noise(noise, counts, np.random.default_rng(1)))
     share = ALPHA**2 / (1 + ALPHA**2)
     assert np.allclose(share * target, np.rint(share * target), rtol=0, atol=1e-9)
     for count in range(3):
