@@ -20,10 +20,10 @@ from dynsamp.benchmark.baselines import bm3d, timed
 from dynsamp.benchmark.images import SIGMA, photograph, photographs
 from dynsamp.core.arrays import Array, psnr
 from dynsamp.data.brain import brain_slices
-from dynsamp.data.estimation import estimate_noise
 from dynsamp.data.noise import add_noise
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.learn import learn
+from dynsamp.noise.measure import estimate_noise
 
 # %% ../../nbs/source/benchmark/without_pairs.ipynb #f43cc41c
 def with_correlated_noise(clean: Array, seed: int) -> Array:

@@ -72,7 +72,7 @@ def channels_back(pixels: Any, channel_axis: int | None) -> Any:
     "The reverse of `channels_first`."
     return pixels[0] if channel_axis is None else np.moveaxis(pixels, 0, channel_axis)
 
-# %% ../../nbs/source/core/image.ipynb #2ec9d041
+# %% ../../nbs/source/core/image.ipynb #165b43ed
 @dataclass(frozen=True, eq=False)
 class Image:
     "One image or volume."
@@ -97,11 +97,6 @@ class Image:
     def shape(self) -> tuple[int, ...]:
         "The lengths of the spatial axes."
         return self.pixels.shape[1:]
-
-    @property
-    def steps(self) -> Spacing:
-        "The size of a pixel along each spatial axis, which is one if the layout does not say."
-        return self.layout.spacing or (1.0,) * len(self.shape)
 
 # %% ../../nbs/source/core/image.ipynb #ae3d191b
 def spatial(shape: Sequence[int], channel_axis: int | None) -> tuple[int, ...]:

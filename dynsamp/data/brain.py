@@ -53,8 +53,7 @@ def brain_volume(path: str | os.PathLike[str] = COLIN27) -> Array:
             f"{path} is missing: run 'apt-get install mricron-data', or pass the path of MRIcron's ch2.nii.gz"
         )
     nibabel = optional("nibabel", "medical", "Reading the brain volume")
-    volume: Array = np.ascontiguousarray(nibabel.load(path).get_fdata()) / 255
-    return volume
+    return np.asarray(np.ascontiguousarray(nibabel.load(path).get_fdata()) / 255)
 
 # %% ../../nbs/source/data/brain.ipynb #25862735
 def derive_slices(volume: Array) -> NDArray[np.uint8]:

@@ -104,10 +104,10 @@ class Model(SpreadDenoiser):
         plain = self.boundary == "neumann" and self.channel_axis is None and len(set(self.spacing or [1])) == 1
         return 1 / (self.weights["gaussian"] * self.h) if only_gaussian and plain and self.h else None
 
-# %% ../../nbs/source/models/registry.ipynb #b6a207c8
+# %% ../../nbs/source/models/registry.ipynb #f34cd8ea
 @dataclass(frozen=True, eq=False, repr=False)
 class FilterModel(SpreadDenoiser):
-    """A denoiser that minimises ½‖u − f‖² + ½ Σ Λ·(Wu)², with learned filters W and weights Λ that follow the image.
+    """A denoiser that minimises ½‖u − f‖² + ½ Σ Λ·(Ku)², with learned filters K and weights Λ that follow the image.
 
     The energy is strongly convex, so it has one minimiser, and that has the mean of f. `Filters` explains the fields.
     """

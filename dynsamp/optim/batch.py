@@ -32,8 +32,7 @@ class Batch:
     @property
     def gradient(self) -> Array:
         "∇J_S, with one entry per weight."
-        mean: Array = self.gradients.mean(axis=0)
-        return mean
+        return np.asarray(self.gradients.mean(axis=0))
 
 # %% ../../nbs/method/04_gradient.ipynb #c7333c27
 class Oracle(Protocol):

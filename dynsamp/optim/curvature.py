@@ -30,8 +30,7 @@ def corrected(hessian: Array, missing: Array) -> Array:
     "hessian + missing, but within `LARGEST_CORRECTION` of `hessian` in every direction."
     root = np.linalg.cholesky(hessian)
     ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, hessian + missing).T))
-    result: Array = (root @ axes * np.clip(ratios, 1 / LARGEST_CORRECTION, LARGEST_CORRECTION)) @ (root @ axes).T
-    return result
+    return np.asarray((root @ axes * np.clip(ratios, 1 / LARGEST_CORRECTION, LARGEST_CORRECTION)) @ (root @ axes).T)
 
 # %% ../../nbs/source/optim/curvature.ipynb #a85ee1df
 def probe_size(sample: Sequence[int]) -> int:

@@ -49,8 +49,7 @@ def plausible_gradients(gradients: Array, population: int, hessian: Array, least
     extreme = np.vstack([np.linalg.solve(hessian, root), root])  # the rows of H⁻¹R and of R
     extreme = np.vstack([extreme, *(extreme[i] + extreme[j] for i in range(count) for j in range(i))])
     directions = extreme / np.maximum(np.linalg.norm(extreme, axis=1, keepdims=True), 1e-300)
-    edge: Array = gradients.mean(axis=0) + np.vstack([directions, -directions]) @ root.T
-    return edge
+    return np.asarray(gradients.mean(axis=0) + np.vstack([directions, -directions]) @ root.T)
 
 # %% ../../nbs/method/08b_error_bars.ipynb #caddefd0
 CURVATURE_ERROR = 0.15

@@ -23,8 +23,7 @@ def bfgs_update(matrix: Array, s: Array, y: Array) -> Array | None:
     bs = matrix @ s
     if s @ y <= 1e-8 * (s @ bs):  # so close to zero that the new matrix would be singular to rounding
         return None
-    updated: Array = matrix - np.outer(bs, bs) / (s @ bs) + np.outer(y, y) / (s @ y)
-    return updated
+    return np.asarray(matrix - np.outer(bs, bs) / (s @ bs) + np.outer(y, y) / (s @ y))
 
 # %% ../../nbs/method/07a_bfgs.ipynb #9a6137dd
 def box_step(hessian: Array, gradients: Array, lower: Array, upper: Array) -> Array:

@@ -25,12 +25,10 @@ class Poisson(Fidelity):
         above = np.maximum(u, self.delta)
         below = u - above
         ratio = np.maximum(f, self.delta) / above  # measured from the minimum, so that sums do not cancel
-        value: Array = above - f + f * np.log(ratio) + below * (above - f + below / 2) / self.delta
-        return value
+        return np.asarray(above - f + f * np.log(ratio) + below * (above - f + below / 2) / self.delta)
 
     def slope(self, u: Array, f: Array) -> Array:
-        slope: Array = (u - f) / np.maximum(u, self.delta)
-        return slope
+        return np.asarray((u - f) / np.maximum(u, self.delta))
 
     def curvature(self, u: Array, f: Array) -> Array:
         return np.where(u > self.delta, f / np.maximum(u, self.delta) ** 2, 1 / self.delta)

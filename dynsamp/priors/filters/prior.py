@@ -91,10 +91,10 @@ def noise_to_tolerance(prior: "Filters", noisy: Floats, request: Request) -> Flo
         warn(message, ConvergenceWarning)
     return removed
 
-# %% ../../../nbs/source/priors/filters/prior.ipynb #394326fb
+# %% ../../../nbs/source/priors/filters/prior.ipynb #36bf818d
 @dataclass(frozen=True, eq=False)
 class Filters(PatchPrior):
-    "It minimises ½‖u − f‖² + ½ Σ Λ·(Wu)², with learned filters W and weights Λ that follow the image."
+    "It minimises ½‖u − f‖² + ½ Σ Λ·(Ku)², with learned filters K and weights Λ that follow the image."
 
     stages: Sequence[Stage]  # the last has the energy's filters; the others make its guide
     colours: Floats  # the rotation of the channels, a row for each new one

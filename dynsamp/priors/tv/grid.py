@@ -66,8 +66,7 @@ class Grid(Padding):
     def counts(self) -> NDArray[Any]:
         "For each axis and node, whether the difference to the node behind counts."
         behind = np.array([np.roll(self.is_pixel, stride) for stride in self.strides])
-        flags: NDArray[Any] = self.is_pixel | behind if self.boundary == "dirichlet" else self.is_pixel & behind
-        return flags
+        return np.asarray(self.is_pixel | behind if self.boundary == "dirichlet" else self.is_pixel & behind)
 
     def gradient(self, u: Array) -> Array:
         "Backward differences, of shape (channels, axes, nodes)."

@@ -98,8 +98,7 @@ class NewtonMatrix:
 
     def flux(self, field: Array) -> Array:
         "W times a field: the change in the flux that this change in the gradient makes."
-        product: Array = self.w * field - self.v * np.einsum("can,can->n", self.v, field)
-        return product
+        return np.asarray(self.w * field - self.v * np.einsum("can,can->n", self.v, field))
 
     def sparse(self) -> Any:
         "A as one of SciPy's sparse matrices, with a row for each pixel and channel."

@@ -102,8 +102,7 @@ def damped_curvature(term: Fidelity, u: Array, f: Array, q: Array) -> Array:
     rise = slope - term.slope(f, f)  # the slope at u = f is zero for both of ours
     secant = np.divide(rise, u - f, out=np.zeros_like(u), where=u != f)
     agreement = np.clip(np.divide(q, slope, out=np.ones_like(u), where=slope != 0), -1, 1)
-    curvature: Array = tangent + (1 - agreement) * np.maximum(secant - tangent, 0)
-    return curvature
+    return np.asarray(tangent + (1 - agreement) * np.maximum(secant - tangent, 0))
 
 # %% ../../../nbs/method/02c_solver.ipynb #bbbaa1a6
 def line_search(problem: Problem, u: Array, direction: Array, slope: float) -> tuple[Array, float]:
@@ -152,8 +151,7 @@ class Solution:
     @cached_property
     def pixels(self) -> Array:
         "The denoised image, of shape (channels, *grid.shape)."
-        pixels: Array = np.maximum(self.problem.grid.crop(self.u), self.problem.floor, dtype=np.float64)
-        return pixels
+        return np.asarray(np.maximum(self.problem.grid.crop(self.u), self.problem.floor, dtype=np.float64))
 
 # %% ../../../nbs/method/02c_solver.ipynb #259f2585
 def semismooth_newton(
