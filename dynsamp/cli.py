@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['path', 'lengths', 'add_file_options', 'add_learn_options', 'add_denoise_options', 'build_parser', 'main']
 
-# %% ../nbs/source/cli.ipynb #beec7e8b
+# %% ../nbs/source/cli.ipynb #35631065
 import io
 import os
 import signal
@@ -13,7 +13,7 @@ import sys
 import threading
 from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -26,7 +26,7 @@ from .files.writing import FLOATS
 from .learning.options import METHODS, SOLVERS, STOPS
 from .priors.prior import DEFAULT_PRIOR, PRIORS
 
-# %% ../nbs/source/cli.ipynb #51d26ae1
+# %% ../nbs/source/cli.ipynb #43df137a
 def path(text: str) -> Path:
     "A path, with ~ for the home folder."
     return Path(text).expanduser()
@@ -36,7 +36,12 @@ def lengths(text: str) -> tuple[float, ...]:
     "Numbers separated by commas."
     return tuple(map(float, text.split(",")))
 
+# %% ../nbs/source/cli.ipynb #d9dd3682
+def model_path(text: str) -> Path | None:
+    "None for the word auto. A model file of that name is ./auto."
+    return None if text == "auto" else path(text)
 
+# %% ../nbs/source/cli.ipynb #114171bd
 def add_file_options(parser: ArgumentParser) -> None:
     "What `learn` and `denoise` both need to know of the files."
     add = parser.add_argument
@@ -51,12 +56,7 @@ def add_file_options(parser: ArgumentParser) -> None:
     add("--axes", help="a letter for each axis of a file, in place of what it says: Z, C, Y, X, or T or S for a stack")
     add("--json", action="store_true", help="print the result as JSON")
 
-# %% ../nbs/source/cli.ipynb #d9dd3682
-def model_path(text: str) -> Path | None:
-    "None for the word auto. A model file of that name is ./auto."
-    return None if text == "auto" else path(text)
-
-# %% ../nbs/source/cli.ipynb #8935e992
+# %% ../nbs/source/cli.ipynb #703566f1
 def add_learn_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp learn`."
     add = parser.add_argument
@@ -96,7 +96,7 @@ def add_learn_options(parser: ArgumentParser) -> None:
     add("--gamma", type=float, default=100.0, help="the Huber parameter (default: %(default)s)")
     add("--boundary", choices=["neumann", "dirichlet"], default="neumann", help="(default: %(default)s)")
 
-
+# %% ../nbs/source/cli.ipynb #39f21bc5
 def add_denoise_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp denoise`."
     add = parser.add_argument
@@ -112,7 +112,7 @@ def add_denoise_options(parser: ArgumentParser) -> None:
     add("--variable", metavar="NAME", help="which array of each file to denoise, as in FILE:NAME")
     add("--scheduler", metavar="ADDRESS", help="spread the files, and the pieces of large ones, over this Dask cluster")
 
-# %% ../nbs/source/cli.ipynb #9e32d971
+# %% ../nbs/source/cli.ipynb #345fd951
 class Parser(ArgumentParser):
     "A parser whose errors, which may quote a file's name, are safe to show."
 
@@ -121,30 +121,7 @@ class Parser(ArgumentParser):
             message = f"{message[:100]} (put each pattern in quotes, as in 'd/*_mean.png' 'd/*_real.png')"
         super().error(printable(message))
 
-
-class Terminated(KeyboardInterrupt):
-    "A signal has asked the command to end. Its one argument is the signal's number."
-
-
-@contextmanager
-def ending_tidily() -> Iterator[None]:
-    "Raise `Terminated` on SIGTERM and SIGHUP, unless they are ignored or handled already."
-
-    def terminate(number: int, frame: Any) -> None:
-        raise Terminated(number)
-
-    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    taken = [number for number in known if on_main_thread and signal.getsignal(number) == signal.SIG_DFL]
-    for number in taken:
-        signal.signal(number, terminate)
-    try:
-        yield
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
-
-# %% ../nbs/source/cli.ipynb #8e566a6f
+# %% ../nbs/source/cli.ipynb #ed745f04
 def build_parser() -> ArgumentParser:
     "The parser of the whole command line."
     parser = Parser("dynsamp", description="Learn a denoiser from your images: total variation or filters.")
@@ -170,10 +147,30 @@ def build_parser() -> ArgumentParser:
         command.add_argument("--workers", type=int, metavar="N", help="threads (default: all cores)")
         command.add_argument("--overwrite", action="store_true", help="replace output files that exist")
         command.add_argument("-q", "--quiet", action="store_true", help="show no progress")
-        command.set_defaults(run=run)
+        command.set_defaults(run=run, checkpoint=None, resumable="")
     return parser
 
+# %% ../nbs/source/cli.ipynb #8b361dd8
+class Terminated(KeyboardInterrupt):
+    "A signal has asked the command to end. Its one argument is the signal's number."
 
+
+@contextmanager
+def ending_tidily() -> Iterator[None]:
+    "Raise `Terminated` on SIGTERM and SIGHUP, unless they are ignored or handled already."
+
+    def terminate(number: int, frame: Any) -> None:
+        raise Terminated(number)
+
+    known = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    with ExitStack() as restore:
+        for number in known:
+            if threading.current_thread() is threading.main_thread() and signal.getsignal(number) == signal.SIG_DFL:
+                restore.callback(signal.signal, number, signal.SIG_DFL)
+                signal.signal(number, terminate)
+        yield
+
+# %% ../nbs/source/cli.ipynb #eca6d24a
 def main(arguments: Sequence[str] | None = None) -> int:
     "Run a command, and return its exit status."
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -186,7 +183,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("error", explain(error))
         return FAILED
     except KeyboardInterrupt as interruption:
-        resumable = getattr(options, "checkpoint", None) or os.path.exists(getattr(options, "resumable", ""))
+        resumable = options.checkpoint or os.path.exists(options.resumable)
         say("interrupted", "run the same command to resume" if resumable else "no file is left half written")
         return 128 + int(interruption.args[0]) if isinstance(interruption, Terminated) else INTERRUPTED
 

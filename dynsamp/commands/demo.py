@@ -20,12 +20,12 @@ from ..files.atomic import atomic_write, check_free
 from ..learning.learn import learn
 from ..learning.scores import score
 
-# %% ../../nbs/source/commands/demo.ipynb #4bf39eb3
+# %% ../../nbs/source/commands/demo.ipynb #c3b4e982
 def figure_names() -> Iterator[Path]:
     "dynsamp-demo.png, dynsamp-demo-2.png, and so on."
     return (Path("dynsamp-demo.png" if k == 1 else f"dynsamp-demo-{k}.png") for k in count(1))
 
-
+# %% ../../nbs/source/commands/demo.ipynb #543874ec
 def demo_command(options: Namespace) -> int:
     "`dynsamp demo`."
     from dynsamp.show.style import image_row

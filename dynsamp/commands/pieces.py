@@ -5,18 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/commands/pieces.ipynb #baaa09ab
-import copy
-import ctypes
+# %% ../../nbs/source/commands/pieces.ipynb #242e1b3e
 import errno
 import json
 import math
 import shutil
-import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import KW_ONLY, asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from operator import call
@@ -26,127 +22,34 @@ from typing import Any
 import numpy as np
 
 from dynsamp.auto.denoise import Automatic
-from dynsamp.commands.console import recorded_warnings
-from dynsamp.commands.resuming import Run
-from dynsamp.core.arrays import Array, Box, Pixels, as_nan, copied, masked, present, real_pixels
-from dynsamp.core.checks import ConvergenceWarning
-from dynsamp.core.image import Image, Layout, Spacing, channels_back, channels_first, checked_layout, spatial
+from dynsamp.commands.resuming import WorkFolder
+from dynsamp.commands.saved_pieces import denoise_piece, join_pieces
+from dynsamp.commands.transform import Denoising
+from dynsamp.core.arrays import Array, Box, Pixels, copied, real_pixels
+from dynsamp.core.checks import ConvergenceWarning, warn
+from dynsamp.core.image import Image, checked_layout, spatial
 from dynsamp.data.items import digest
-from dynsamp.files.atomic import atomic_write, size_and_time
+from dynsamp.files.atomic import size_and_time
 from dynsamp.files.format import BadFile, ImageFile, check_size, part_name
-from dynsamp.files.lazy import Lazy, Values, as_box, created, read_raw, shared, sides, write_raw
+from dynsamp.files.lazy import Lazy, Values, as_box, sides
 from dynsamp.files.parts import Index, Slicing
 from dynsamp.files.rounding import Rounding
 from dynsamp.files.writing import Job
 from dynsamp.learning.executors import in_order
 from dynsamp.models.calibration import check_dimensions
-from dynsamp.models.denoiser import Denoiser
 from dynsamp.models.solving import FILE_TOL, request_for, tiler_for
 from dynsamp.models.suitability import check_suits
 from dynsamp.models.tiles import Tile, Tiler
 from dynsamp.noise.sample import sample_of
 
-# %% ../../nbs/source/commands/pieces.ipynb #032db832
-def release_memory() -> None:
-    "Give freed memory back to the system, where the C library has a call for that."
-    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
-        library.malloc_trim(0)
-
-
-@dataclass
-class Denoising:
-    "A model as the transform of a `Job`. It counts what it has done."
-
-    model: Denoiser | Automatic
-    tol: float | None = None
-    workers: int | None = None
-    show: Callable[[str], None] = lambda progress: None
-    tiler: Tiler | None = None  # if the images are tiles of a large one
-    images: int = 0
-    sums: Array = field(default_factory=lambda: np.zeros(2))  # of the values before and after, if the model darkens
-
-    def __call__(self, image: Array, channel_axis: int | None, spacing: Spacing | None) -> Array:
-        if self.tiler:
-            release_memory()
-            result: Array = channels_back(self.tiler.solve(channels_first(as_nan(image), channel_axis)), channel_axis)
-        else:
-            self.images += 1
-            self.show(f"image {self.images}")
-            result = self._whole(image, checked_layout(channel_axis, spacing))
-        if self.model.darkens:
-            self.sums += [present(as_nan(masked(values, np.ma.getmask(image)))).sum() for values in (image, result)]
-        return result
-
-    def _whole(self, image: Array, layout: Layout) -> Array:
-        if isinstance(self.model, Automatic):
-            return np.asarray(channels_back(self.model.denoise(Image.of(image, layout), self.tol), layout.channel_axis))
-        return self.model.denoise(image, self.tol, workers=self.workers, **layout._asdict())
-
-    def tiler_for(self, sample: Array, shape: tuple[int, ...], layout: Layout) -> Tiler:
-        "How to denoise one large image of this shape and layout, from a sample whose channels come first."
-        self.images += 1
-        model, moved = self.model, (len(sample), *spatial(shape, layout.channel_axis))
-        if isinstance(model, Automatic):
-            return model.tiler(Image(sample, layout), moved, self.tol)
-        image = Image(sample, layout._replace(spacing=layout.spacing or model.spacing))
-        check_dimensions(model, shape, image.layout)
-        check_suits(model, image, sample)
-        return tiler_for(model, image, moved, request_for(model, self.tol, FILE_TOL, self.workers), model.most_samples)
-
-# %% ../../nbs/source/commands/pieces.ipynb #2ef8eaa8
-def denoise_piece(
-    job: Job, read: Callable[[], Pixels], slicing: Slicing, tile: Tile, name: str, path: Path, fortran: bool
-) -> int:
-    "Denoise `tile.outer` of a file, save the core, and give its size. With `fortran` its axes are reversed."
-    pixels, own = job.typed(read(), name), copy.copy(slicing)
-    own.part = replace(slicing.part, shape=pixels.shape)
-    only = np.zeros(pixels.shape, bool)
-    only[tile.inner] = True
-    with recorded_warnings() as caught:
-        rounding = job.apply(pixels, own, name, only)
-    core = pixels[tile.inner].T if fortran else pixels[tile.inner]
-    with atomic_write(path.with_suffix(".raw"), overwrite=True) as draft, created(draft) as file:
-        write_raw(file, core, np.asarray)
-        if np.ma.is_masked(core):
-            write_raw(file, core, np.ma.getmaskarray)
-    counts: Any = job.transform
-    report = {"dtype": core.dtype.str, "masked": bool(np.ma.is_masked(core)), "rounding": asdict(rounding)}
-    report |= {"images": counts.images, "sums": counts.sums.tolist()}
-    report["warnings"] = [(str(warning.message), warning.category is ConvergenceWarning) for warning in caught]
-    with atomic_write(path, overwrite=True) as draft:
-        draft.write_text(json.dumps(report, default=float))
-    return core.size
-
-
-def assembled(shape: tuple[int, ...], cores: dict[Path, Box], reports: list[dict[str, Any]], fortran: bool) -> Lazy:
-    "The array that these saved pieces make up."
-    dtype, pieces = np.result_type(*{report["dtype"] for report in reports}), list(cores.items())
-    starts, stops = np.array([[(at.start, at.stop) for at in core] for core in cores.values()]).transpose(2, 0, 1)
-
-    def fetch(box: Box) -> Pixels:
-        values, missing = np.empty(sides(box), dtype), np.zeros(sides(box), bool)
-        touched = (starts < [at.stop for at in box]) & (stops > [at.start for at in box])
-        for k in np.flatnonzero(touched.all(axis=1)):
-            (path, core), own = pieces[k], np.dtype(reports[k]["dtype"])
-            here, there = shared(box, core)
-            read = partial(read_raw, path.with_suffix(".raw"), shape=sides(core), index=there, fortran=fortran)
-            values[here] = read(0, own)
-            if reports[k]["masked"]:
-                missing[here] = read(own.itemsize * math.prod(sides(core)), bool)
-        return masked(values, missing)
-
-    return Lazy(shape, dtype, fetch)
-
-# %% ../../nbs/source/commands/pieces.ipynb #79c67a9a
+# %% ../../nbs/source/commands/pieces.ipynb #8b264936
 IN_MEMORY, PIECE = 2**24, 2**19  # values: the most in a file that is held whole, and about those of a run of slices
 
 
 def runs(slicing: Slicing, chunks: Sequence[int] | None) -> Iterator[Box]:
     "Boxes of whole items that cover a part."
     shape, size = slicing.part.shape, math.prod(slicing.shape)
-    steps = list(shape)
-    for axis in slicing.loops:
-        steps[axis] = 1
+    steps = [1 if axis in slicing.loops else length for axis, length in enumerate(shape)]
     if slicing.loops:
         axis = max(slicing.loops, key=lambda axis: shape[axis])
         depth = chunks[axis] if chunks and len(chunks) == len(shape) else 1
@@ -154,108 +57,110 @@ def runs(slicing: Slicing, chunks: Sequence[int] | None) -> Iterator[Box]:
     for corner in product(*(range(0, length, step) for length, step in zip(shape, steps, strict=True))):
         yield as_box(tuple(slice(start, start + step) for start, step in zip(corner, steps, strict=True)), shape)
 
+# %% ../../nbs/source/commands/pieces.ipynb #dbce7207
+def tiler_of(denoising: Denoising, sample: Image, shape: tuple[int, ...]) -> Tiler:
+    "How to denoise one large image, which has this shape in its file."
+    model, moved = denoising.model, (len(sample.pixels), *spatial(shape, sample.layout.channel_axis))
+    if isinstance(model, Automatic):
+        return model.tiler(sample, moved, denoising.tol)
+    sample = Image(sample.pixels, sample.layout._replace(spacing=sample.layout.spacing or model.spacing))
+    check_dimensions(model, shape, sample.layout)
+    check_suits(model, sample, sample.pixels)
+    request = request_for(model, denoising.tol, FILE_TOL, denoising.workers)
+    return tiler_for(model, sample, moved, request, model.most_samples)
 
-def _with_alpha(slicing: Slicing, index: Index) -> Box:
+# %% ../../nbs/source/commands/pieces.ipynb #5273d4ff
+def with_alpha(slicing: Slicing, index: Index) -> Box:
+    "The box of this index, widened to all the channels of the file."
     whole = [slice(None) if letter == "C" else at for letter, at in zip(slicing.part.axes, index, strict=True)]
     return as_box(tuple(whole), slicing.part.shape)
 
+# %% ../../nbs/source/commands/pieces.ipynb #249f0ce2
+def plan_tiles(
+    job: "PiecewiseJob", slicing: Slicing, read: Callable[[Index], Pixels], name: str
+) -> Iterator[tuple[Tile, Tiler]]:
+    "The tiles of a part in the file's own axes, each with the tiler of its image."
+    layout = checked_layout(slicing.channel_axis, job.spacing_of(slicing, slicing.shape))
+    lengths = spatial(slicing.shape, layout.channel_axis)
 
-def _read(file: ImageFile, part: int, index: Index) -> Pixels:
-    values = file.read_item(part, index)
-    if values is None:
+    def window(k: int, box: Box) -> Array:
+        return Image.of(real_pixels(slicing.arrange(read(slicing.index(k, box))), name), layout).pixels
+
+    for k in range(len(slicing)):
+        sample = sample_of(partial(window, k), (math.prod(slicing.shape) // math.prod(lengths), *lengths))
+        job.transform.images += 1
+        tiler = tiler_of(job.transform, Image(sample, layout), slicing.shape)
+        for tile in tiler.tiles():
+            yield Tile(*(with_alpha(slicing, slicing.index(k, box)) for box in tile)), tiler
+
+# %% ../../nbs/source/commands/pieces.ipynb #7fb005b2
+def read_box(file: ImageFile, part: int, index: Index) -> Pixels:
+    "Some values of a file that can be read in boxes."
+    if (values := file.read_item(part, index)) is None:
         raise BadFile(f"{file.path} has changed while it was read")
     return values
 
+# %% ../../nbs/source/commands/pieces.ipynb #3e9aff34
+def piece_tasks(
+    job: "PiecewiseJob", file: ImageFile, part: int, slicing: Slicing, read: Callable[[Index], Pixels], folder: Path
+) -> Iterator[Callable[[], tuple[Path, Box]]]:
+    "A task for each piece of one part of a file."
+    name, is_tiled = part_name(file, part), math.prod(slicing.shape) > job.transform.model.most_samples
+    whole_items = ((Tile(box, box), None) for box in runs(slicing, file.chunks))
+    for tile, tiler in plan_tiles(job, slicing, read, name) if is_tiled else whole_items:
+        transform = replace(job.transform, tiler=tiler, show=lambda progress: None)
+        own = Job(transform, dtype=job.dtype, spacing=job.spacing, usual_spacing=job.usual_spacing)
+        pixels = partial(read, tile.outer) if file.piecewise else partial(copied, read(tile.outer), None)
+        path = folder / f"{digest(part, tile)}.json"
+        yield partial(denoise_piece, own, pixels, slicing, tile, name, path, file.fortran)
 
-@dataclass
-class Pieces:
-    "The pieces of one part of a file."
+# %% ../../nbs/source/commands/pieces.ipynb #43fa3a60
+def check_room(folder: Path, size: int, file: ImageFile, name: str) -> None:
+    "Raise unless pieces of this many bytes fit in `folder`, and a result as large as the file."
+    free = shutil.disk_usage(folder).free
+    if 2 * size < free:
+        return
+    needed = size + min(size, sum(size_and_time(path)[0] for path in file.paths))
+    if needed > free + sum(path.stat().st_size for path in folder.glob("*.raw")):
+        reason = f"its pieces and its result need {needed / 1e9:,.1f} GB, where {free / 1e9:,.1f} GB are free"
+        raise OSError(errno.ENOSPC, reason, name)
 
-    job: "PiecewiseJob"
-    file: ImageFile
-    part: int
-    slicing: Slicing
-    name: str
-    folder: Path
+# %% ../../nbs/source/commands/pieces.ipynb #b7f3f6e0
+def merge_reports(denoising: Denoising, reports: Sequence[dict[str, Any]]) -> Rounding:
+    "Add the counts of these pieces to `denoising`, repeat their warnings, and say what storing them cost."
+    for report in reports:
+        denoising.images += report["images"]
+        denoising.sums += report["sums"]
+        for message, unconverged in report["warnings"]:
+            warn(message, ConvergenceWarning if unconverged else UserWarning)
+    first, *others = (Rounding(**report["rounding"]) for report in reports)
+    return sum(others, first)
 
-    def __post_init__(self) -> None:
-        self.read = (
-            partial(_read, self.file, self.part) if self.file.piecewise else self.file.read(self.part).__getitem__
-        )
-        self.cores: dict[Path, Box] = {}  # by the path of each piece's report
-        self.done = 0  # values
+# %% ../../nbs/source/commands/pieces.ipynb #6fadab75
+def denoise_part(
+    job: "PiecewiseJob", file: ImageFile, part: int, slicing: Slicing, folder: Path, check: Callable[[Values], None]
+) -> tuple[Lazy, Rounding]:
+    "One part of a file denoised, as pieces in `folder`. `check` sees its type and its shape before the work."
+    read = partial(read_box, file, part) if file.piecewise else file.read(part).__getitem__
+    shape, cores, done = slicing.part.shape, {}, 0
+    dtype = np.dtype(job.dtype or read((slice(0, 1),) * len(shape)).dtype)
+    check(Lazy(shape, dtype, read))
+    check_room(folder, math.prod(shape) * dtype.itemsize, file, part_name(file, part))
+    tasks = piece_tasks(job, file, part, slicing, read, folder)
+    for path, core in in_order(job.pool, tasks, job.ahead) if job.pool else map(call, tasks):
+        cores[path] = core
+        done += math.prod(sides(core))
+        job.transform.show(f"{done / math.prod(shape):.0%}")
+    reports = [json.loads(path.read_text()) for path in cores]
+    return join_pieces(shape, cores, reports, file.fortran), merge_reports(job.transform, reports)
 
-    def plan(self) -> Iterator[tuple[Tile, Tiler | None]]:
-        "The pieces in the file's own axes, each with the tiler of its image if it is a tile."
-        slicing, denoising = self.slicing, self.job.transform
-        if math.prod(slicing.shape) <= denoising.model.most_samples:
-            yield from ((Tile(box, box), None) for box in runs(slicing, self.file.chunks))
-            return
-
-        layout = checked_layout(slicing.channel_axis, self.job.spacing_of(slicing, slicing.shape))
-        lengths = spatial(slicing.shape, layout.channel_axis)
-
-        def window(k: int, box: Box) -> Array:
-            return Image.of(real_pixels(slicing.arrange(self.read(slicing.index(k, box))), self.name), layout).pixels
-
-        for k in range(len(slicing)):
-            sample = sample_of(partial(window, k), (math.prod(slicing.shape) // math.prod(lengths), *lengths))
-            tiler = denoising.tiler_for(sample, slicing.shape, layout)
-            for tile in tiler.tiles():
-                yield Tile(*(_with_alpha(slicing, slicing.index(k, box)) for box in tile)), tiler
-
-    def tasks(self) -> Iterator[Callable[[], int]]:
-        "One for each piece that no earlier run has finished."
-        job, denoising = self.job, self.job.transform
-        for tile, tiler in self.plan():
-            path = self.folder / f"{digest(self.part, tile)}.json"
-            self.cores[path] = tile.core
-            if path.exists():
-                self.done += math.prod(sides(tile.core))
-                continue
-            transform = Denoising(denoising.model, denoising.tol, denoising.workers, tiler=tiler)
-            own = Job(transform, dtype=job.dtype, spacing=job.spacing, usual_spacing=job.usual_spacing)
-            read = (
-                partial(self.read, tile.outer) if self.file.piecewise else partial(copied, self.read(tile.outer), None)
-            )
-            yield partial(denoise_piece, own, read, self.slicing, tile, self.name, path, self.file.fortran)
-
-    def denoised(self, check: Callable[[Values], None]) -> tuple[Lazy, Rounding]:
-        "Run the tasks, and pass on what they counted and warned of."
-        job, denoising, shape = self.job, self.job.transform, self.slicing.part.shape
-        dtype = np.dtype(job.dtype or self.read((slice(0, 1),) * len(shape)).dtype)
-        check(Lazy(shape, dtype, self.read))
-        self.check_room(math.prod(shape) * dtype.itemsize)
-        for size in in_order(job.pool, self.tasks(), job.ahead) if job.pool else map(call, self.tasks()):
-            self.done += size
-            denoising.show(f"{self.done / math.prod(shape):.0%}")
-        reports = [json.loads(path.read_text()) for path in self.cores]
-        for report in reports:
-            denoising.images += report["images"]
-            denoising.sums += report["sums"]
-            for message, unconverged in report["warnings"]:
-                warnings.warn(message, ConvergenceWarning if unconverged else UserWarning, 2)
-        first, *others = (Rounding(**report["rounding"]) for report in reports)
-        return assembled(shape, self.cores, reports, self.file.fortran), sum(others, first)
-
-    def check_room(self, size: int) -> None:
-        "Raise before the work unless pieces of this size fit, and a result as large as the file."
-        free = shutil.disk_usage(self.folder).free
-        if 2 * size < free:
-            return
-        needed = size + min(size, sum(size_and_time(path)[0] for path in self.file.paths))
-        if needed > free + sum(path.stat().st_size for path in self.folder.glob("*.raw")):
-            reason = f"its pieces and its result need {needed / 1e9:,.1f} GB, where {free / 1e9:,.1f} GB are free"
-            raise OSError(errno.ENOSPC, reason, self.name)
-
-# %% ../../nbs/source/commands/pieces.ipynb #337494c8
+# %% ../../nbs/source/commands/pieces.ipynb #1234ba11
 @dataclass(frozen=True)
 class PiecewiseJob(Job):
     "A job that goes piece by piece if its file is large, or is in chunks and there is a cluster."
 
     transform: Denoising
-    _: KW_ONLY
-    run: Run
+    work: WorkFolder = field(kw_only=True)
     pool: Executor | None = None
     ahead: int = 1  # the tasks that the pool has at one time
 
@@ -272,11 +177,8 @@ class PiecewiseJob(Job):
             return super().transformed(file, slicings, check)
         if not file.piecewise:
             check_size((sum(math.prod(part.shape) for part in file.parts),), file.path)
-        folder = self.run.pieces(file.paths)
+        folder = self.work.pieces(file.paths)
         folder.mkdir(parents=True, exist_ok=True)
         source = file.unpacked(folder) if file.piecewise else file
-        found = [
-            Pieces(self, source, k, slicing, part_name(file, k), folder).denoised(check)
-            for k, slicing in enumerate(slicings)
-        ]
+        found = [denoise_part(self, source, k, slicing, folder, check) for k, slicing in enumerate(slicings)]
         return [array if file.piecewise else array[()] for array, _ in found], [rounding for _, rounding in found]

@@ -17,28 +17,28 @@ from typing import Any
 from dynsamp.data.items import digest
 from dynsamp.files.atomic import DRAFTS, size_and_time
 
-# %% ../../nbs/source/commands/resuming.ipynb #b11d8463
+# %% ../../nbs/source/commands/resuming.ipynb #bca6b48e
 ANY_WORK, ANY_PIECE = "**/*.json", "*.pieces/*.json"  # the receipts and the reports of pieces
 
 
 @dataclass(frozen=True)
-class Run:
+class WorkFolder:
     "The hidden folder of one run. It is made when it is first needed."
 
     folder: Path
 
     @classmethod
-    def of(cls, output: Path, *identity: object) -> "Run":
-        "The run into the folder `output` that these values define."
+    def of(cls, output: Path, *identity: object) -> "WorkFolder":
+        "The one within the folder `output` for the run that these values define."
         return cls(output.absolute() / f"{DRAFTS}run-{digest(*identity)[:16]}")
 
     def made(self) -> Path:
-        "The folder."
+        "The folder, which is made if it does not exist."
         self.folder.mkdir(parents=True, exist_ok=True)
         return self.folder
 
     def place(self, sources: Iterable[Path], written: Iterable[Path] = ()) -> Path:
-        "A name in the folder for these files as they are now."
+        "A name in the folder for these files in their present state."
         stamps = [(str(path.absolute()), size_and_time(path)) for path in sources]
         return self.folder / digest(stamps, [size_and_time(path) for path in written])
 

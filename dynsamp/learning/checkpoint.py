@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['FORMAT', 'VERSION', 'read_header', 'Journal']
 
-# %% ../../nbs/source/learning/checkpoint.ipynb #1924898d
+# %% ../../nbs/source/learning/checkpoint.ipynb #7e729744
 import base64
 import io
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,53 +21,16 @@ from ..core.derivatives import Derivatives
 from ..files.atomic import atomic_write
 from ..priors.prior import DEFAULT_PRIOR
 
-# %% ../../nbs/source/learning/checkpoint.ipynb #704cd96f
-# The settings of a checkpoint that does not name them
-IMPLIED = {"prior": DEFAULT_PRIOR, "stop": "interval", "solver": "fast", "follow_noise": False}
-LARGEST = 1e100  # a recorded number beyond this is damaged
-
-
-def _unpacked(line: bytes) -> dict[str, Array] | None:
-    "The arrays in a line that `Journal.keep` wrote. If it is damaged, the run starts again."
-    try:
-        with np.load(io.BytesIO(base64.b64decode(json.loads(line)["state"]))) as archive:
-            return dict(archive)
-    except Exception:  # a damaged archive can raise anything
-        return None
-
-
-def _recorded(line: bytes) -> dict[str, Derivatives]:
-    "The result in a line that `Journal.record` wrote, by its question. If it is damaged, that pair is solved again."
-    try:
-        key, loss, gradient, hessian, solves, converged = json.loads(line)
-        count = key.count("': ")  # of the weights that the question names
-        hessian = np.array(hessian, float) if key.endswith("hessian") else None
-        result = Derivatives(float(loss), np.array(gradient, float), hessian, solves, converged)
-    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError):
-        return {}
-    size = count or result.gradient.size
-    if (
-        type(solves) is not int
-        or not 0 < solves < 100
-        or type(converged) is not bool
-        or result.gradient.shape != (size,)
-    ):
-        return {}
-    if not (0 <= result.loss < LARGEST and np.all(np.abs(result.gradient) < LARGEST)):
-        return {}
-    if hessian is not None and (hessian.shape != (size, size) or not np.all(np.abs(hessian) < LARGEST)):
-        return {}
-    if hessian is not None and np.linalg.eigvalsh(hessian).min(initial=0) < -1e-13 * np.trace(hessian):
-        return {}
-    return {key: result}
-
-
+# %% ../../nbs/source/learning/checkpoint.ipynb #04ec4efe
 def _is_torn(text: bytes) -> bool:
     "Whether this is the start of a header and no more, as a kill or a full disk leaves it."
     start, whole = text.rstrip(b"\0"), b'{"format": "dynsamp-checkpoint", '
     return b"\n" not in text and (whole.startswith(start) or start.startswith(whole))
 
-# %% ../../nbs/source/learning/checkpoint.ipynb #a9f0e367
+# %% ../../nbs/source/learning/checkpoint.ipynb #582f7273
+IMPLIED = {"prior": DEFAULT_PRIOR, "stop": "interval", "solver": "fast", "follow_noise": False}
+
+# %% ../../nbs/source/learning/checkpoint.ipynb #20f08cb8
 FORMAT, VERSION = "dynsamp-checkpoint", 1
 
 
@@ -74,7 +38,7 @@ def read_header(path: Path) -> dict[str, Any] | None:
     "The first line of a checkpoint, or None if there is no checkpoint yet."
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"checkpoint must be a file name in a folder that exists, not {path}")
-    if not path.exists() or not path.stat().st_size:
+    if not path.exists():
         return None
     with path.open("rb") as file:
         line = file.readline(1 << 20)
@@ -90,10 +54,44 @@ def read_header(path: Path) -> dict[str, Any] | None:
         raise ValueError(f'{path} is damaged, as its "version" is not a whole number: delete it or choose another name')
     if header["version"] != VERSION:
         raise ValueError(f"{path} has format version {header.get('version')}, not {VERSION}: upgrade dynsamp")
-    header["settings"] = IMPLIED | header["settings"]
-    return header
+    return header | {"settings": IMPLIED | header["settings"]}
 
-# %% ../../nbs/source/learning/checkpoint.ipynb #5761d878
+# %% ../../nbs/source/learning/checkpoint.ipynb #83e94bc1
+LARGEST = 1e100  # a recorded number beyond this is damaged
+
+
+def is_plausible(result: Derivatives, size: int) -> bool:
+    "Whether this can be the result of one pair, for so many weights."
+    gradient, hessian = result.gradient, result.hessian
+    has_counts = type(result.solves) is int and 0 < result.solves < 100 and type(result.converged) is bool
+    has_gradient = gradient.shape == (size,) and np.all(np.abs(gradient) < LARGEST)
+    has_hessian = hessian is None or (
+        hessian.shape == (size, size)
+        and np.all(np.abs(hessian) < LARGEST)
+        and np.linalg.eigvalsh(hessian).min(initial=0) >= -1e-13 * np.trace(hessian)
+    )
+    return bool(has_counts and 0 <= result.loss < LARGEST and has_gradient and has_hessian)
+
+# %% ../../nbs/source/learning/checkpoint.ipynb #1684fbc5
+def parse_result(line: bytes) -> dict[str, Derivatives]:
+    "The result in a line that `Journal.record` wrote, by its question. If it is damaged, that pair is solved again."
+    with suppress(ValueError, TypeError, AttributeError, OverflowError, RecursionError):
+        key, loss, gradient, hessian, solves, converged = json.loads(line)
+        hessian = np.array(hessian, float) if key.endswith("hessian") else None
+        result = Derivatives(float(loss), np.array(gradient, float), hessian, solves, converged)
+        if is_plausible(result, key.count("': ") or result.gradient.size):
+            return {key: result}
+    return {}
+
+# %% ../../nbs/source/learning/checkpoint.ipynb #1f2ad659
+def parse_state(line: bytes) -> dict[str, Array] | None:
+    "The arrays in a line that `Journal.keep` wrote. If it is damaged, the run starts again."
+    # A damaged archive can raise anything.
+    with suppress(Exception), np.load(io.BytesIO(base64.b64decode(json.loads(line)["state"]))) as archive:
+        return dict(archive)
+    return None
+
+# %% ../../nbs/source/learning/checkpoint.ipynb #ea5f8403
 class Journal(dict[str, Derivatives]):
     "The results so far, by question. They are also kept in a file once `attach` has named one."
 
@@ -124,9 +122,9 @@ class Journal(dict[str, Derivatives]):
         text = file.read_bytes()
         for line in text.splitlines()[1:]:
             if line.startswith(b'{"state"'):
-                self.state = _unpacked(line)
+                self.state = parse_state(line)
             else:
-                self.update(_recorded(line))
+                self.update(parse_result(line))
         if not text.endswith(b"\n"):
             with file.open("a") as stream:
                 stream.write("\n")

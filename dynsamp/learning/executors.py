@@ -5,17 +5,19 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/learning/executors.ipynb #22b531e9
+# %% ../../nbs/source/learning/executors.ipynb #bd973d63
+import logging
 import pickle
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-# %% ../../nbs/source/learning/executors.ipynb #86cd7e8f
+from dynsamp.core.checks import optional, warn
+
+# %% ../../nbs/source/learning/executors.ipynb #54aec192
 UNKNOWN_CLASS = (
     "a task cannot be passed to the pool's processes ({}): define your Fidelity in a module that they can import, "
     "or use threads (workers=) or a Dask Client"
@@ -29,7 +31,7 @@ def _run_packed(packed: bytes) -> Any:
         raise TypeError(UNKNOWN_CLASS.format(error)) from None
     return task()
 
-
+# %% ../../nbs/source/learning/executors.ipynb #90271b34
 def _submit(pool: Executor, task: Callable[[], Any]) -> Future[Any]:
     if not isinstance(pool, ProcessPoolExecutor):
         return pool.submit(task)
@@ -38,7 +40,7 @@ def _submit(pool: Executor, task: Callable[[], Any]) -> Future[Any]:
     except (AttributeError, pickle.PicklingError) as error:
         raise TypeError(UNKNOWN_CLASS.format(error)) from None
 
-# %% ../../nbs/source/learning/executors.ipynb #37c6a16c
+# %% ../../nbs/source/learning/executors.ipynb #896f606d
 ASKED_EVERY, PATIENCE = 3.0, 30.0  # seconds
 
 
@@ -71,10 +73,10 @@ class Cluster(Executor):
                 "which goes on where it stopped; learning needs a checkpoint for that"
             ) from None
         if self.had_workers and not workers:
-            warnings.warn(f"the Dask scheduler at {self.address} has no workers: waiting for one", stacklevel=2)
+            warn(f"the Dask scheduler at {self.address} has no workers: waiting for one")
         self.had_workers = bool(workers)
 
-
+# %% ../../nbs/source/learning/executors.ipynb #5c30d0e6
 def as_executor(executor: Any) -> Executor | None:
     "A `concurrent.futures` executor for one of those or for a Dask client."
     if hasattr(executor, "get_executor"):
@@ -83,7 +85,30 @@ def as_executor(executor: Any) -> Executor | None:
         return executor
     raise TypeError(f"executor must be a concurrent.futures.Executor or a Dask distributed Client, not {executor!r}")
 
-# %% ../../nbs/source/learning/executors.ipynb #71f29742
+# %% ../../nbs/source/learning/executors.ipynb #3f05d3e3
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    "A Dask client, or None without an address."
+    if address is None:
+        yield None
+        return
+    distributed = optional("distributed", "dask", "--scheduler")
+    for name in ["tornado.application", *logging.root.manager.loggerDict]:
+        if name.startswith(("distributed", "tornado", "asyncio")):  # they log a traceback for every broken connection
+            logging.getLogger(name).disabled = True
+    try:
+        client = distributed.Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise OSError(f"no Dask scheduler answers at {address}: check the address ({error})") from None
+    try:
+        yield client
+    except distributed.KilledWorker:
+        raise OSError(f"the workers of {address} die on one task: give them more memory") from None
+    finally:
+        with suppress(Exception):  # a lost scheduler cannot be told goodbye
+            client.close(timeout=2)
+
+# %% ../../nbs/source/learning/executors.ipynb #3a7e1d0d
 Result = TypeVar("Result")
 
 
@@ -96,7 +121,7 @@ def _awaited(pool: Executor, future: Future[Result]) -> Result:
             asked = time.monotonic()
     return future.result()
 
-
+# %% ../../nbs/source/learning/executors.ipynb #a0f261c7
 def in_order(pool: Executor, tasks: Iterable[Callable[[], Result]], ahead: int) -> Iterator[Result]:
     "The results of the tasks, in order. An interruption cancels those that have not begun."
     pending: deque[Future[Result]] = deque()

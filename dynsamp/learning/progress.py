@@ -35,12 +35,12 @@ def progress_bar(**options: Any) -> Any:
     on_screen = sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
     return tqdm(file=sys.stderr if on_screen else Logged(), **options)
 
-# %% ../../nbs/source/learning/progress.ipynb #f0afb8db
+# %% ../../nbs/source/learning/progress.ipynb #1da551e4
 def describe(weights: Mapping[str, float]) -> str:
     "Weights in a few characters."
     return ", ".join(f"{name} {value:.5g}" for name, value in weights.items())
 
-
+# %% ../../nbs/source/learning/progress.ipynb #53452f9c
 class Progress:
     "Counts the pairs solved. `show` is False for silence, True for a bar, or a function that takes a line of text."
 
