@@ -100,11 +100,11 @@ def read_box(file: ImageFile, part: int, index: Index) -> Pixels:
         raise BadFile(f"{file.path} has changed while it was read")
     return values
 
-# %% ../../nbs/source/commands/pieces.ipynb #3e9aff34
+# %% ../../nbs/source/commands/pieces.ipynb #df6f2b89
 def piece_tasks(
     job: "PiecewiseJob", file: ImageFile, part: int, slicing: Slicing, read: Callable[[Index], Pixels], folder: Path
-) -> Iterator[Callable[[], tuple[Path, Box]]]:
-    "A task for each piece of one part of a file."
+) -> Iterator[tuple[Path, Box, Callable[[], int]]]:
+    "For each piece of one part of a file: the path of its report, the box that it fills, and its task."
     name, is_tiled = part_name(file, part), math.prod(slicing.shape) > job.transform.model.most_samples
     whole_items = ((Tile(box, box), None) for box in runs(slicing, file.chunks))
     for tile, tiler in plan_tiles(job, slicing, read, name) if is_tiled else whole_items:
@@ -112,7 +112,7 @@ def piece_tasks(
         own = Job(transform, dtype=job.dtype, spacing=job.spacing, usual_spacing=job.usual_spacing)
         pixels = partial(read, tile.outer) if file.piecewise else partial(copied, read(tile.outer), None)
         path = folder / f"{digest(part, tile)}.json"
-        yield partial(denoise_piece, own, pixels, slicing, tile, name, path, file.fortran)
+        yield path, tile.core, partial(denoise_piece, own, pixels, slicing, tile, name, path, file.fortran)
 
 # %% ../../nbs/source/commands/pieces.ipynb #43fa3a60
 def check_room(folder: Path, size: int, file: ImageFile, name: str) -> None:
@@ -136,7 +136,7 @@ def merge_reports(denoising: Denoising, reports: Sequence[dict[str, Any]]) -> Ro
     first, *others = (Rounding(**report["rounding"]) for report in reports)
     return sum(others, first)
 
-# %% ../../nbs/source/commands/pieces.ipynb #6fadab75
+# %% ../../nbs/source/commands/pieces.ipynb #1902fb28
 def denoise_part(
     job: "PiecewiseJob", file: ImageFile, part: int, slicing: Slicing, folder: Path, check: Callable[[Values], None]
 ) -> tuple[Lazy, Rounding]:
@@ -146,10 +146,18 @@ def denoise_part(
     dtype = np.dtype(job.dtype or read((slice(0, 1),) * len(shape)).dtype)
     check(Lazy(shape, dtype, read))
     check_room(folder, math.prod(shape) * dtype.itemsize, file, part_name(file, part))
-    tasks = piece_tasks(job, file, part, slicing, read, folder)
-    for path, core in in_order(job.pool, tasks, job.ahead) if job.pool else map(call, tasks):
-        cores[path] = core
-        done += math.prod(sides(core))
+
+    def unfinished() -> Iterator[Callable[[], int]]:
+        nonlocal done
+        for path, core, task in piece_tasks(job, file, part, slicing, read, folder):
+            cores[path] = core
+            if path.exists():
+                done += math.prod(sides(core))
+            else:
+                yield task
+
+    for size in in_order(job.pool, unfinished(), job.ahead) if job.pool else map(call, unfinished()):
+        done += size
         job.transform.show(f"{done / math.prod(shape):.0%}")
     reports = [json.loads(path.read_text()) for path in cores]
     return join_pieces(shape, cores, reports, file.fortran), merge_reports(job.transform, reports)

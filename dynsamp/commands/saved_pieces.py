@@ -26,13 +26,11 @@ from dynsamp.files.parts import Slicing
 from dynsamp.files.writing import Job
 from dynsamp.models.tiles import Tile
 
-# %% ../../nbs/source/commands/saved_pieces.ipynb #7f91150f
+# %% ../../nbs/source/commands/saved_pieces.ipynb #cbec4825
 def denoise_piece(
     job: Job, read: Callable[[], Pixels], slicing: Slicing, tile: Tile, name: str, path: Path, fortran: bool
-) -> tuple[Path, Box]:
-    "Denoise `tile.outer` and save its core, with a report at `path`. With `fortran` the saved axes are reversed."
-    if path.exists():
-        return path, tile.core
+) -> int:
+    "Denoise `tile.outer` of a file, save the core, and give its size. With `fortran` its axes are reversed."
     pixels, own = job.typed(read(), name), copy.copy(slicing)
     own.part = replace(slicing.part, shape=pixels.shape)
     only = np.zeros(pixels.shape, bool)
@@ -55,7 +53,7 @@ def denoise_piece(
     }
     with atomic_write(path, overwrite=True) as draft:
         draft.write_text(json.dumps(report, default=float))
-    return path, tile.core
+    return core.size
 
 # %% ../../nbs/source/commands/saved_pieces.ipynb #8640c2b3
 def join_pieces(shape: tuple[int, ...], cores: dict[Path, Box], reports: list[dict[str, Any]], fortran: bool) -> Lazy:
