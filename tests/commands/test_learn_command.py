@@ -132,9 +132,9 @@ def test_filters_from_files_to_a_report_and_back_to_files(run):
     result, page = json.loads(output), Path("r.html").read_text()
     assert status == 3 and "patch" in errors and "max_iterations" in result["message"]
     assert result["prior"] == "filters" and result["gains"]["filters"]["low"] > 3 and result["psnr"]["held_out"]
-    assert "Filters and penalties" in page and "tuned Gaussian blur" in page and "middle band" in page
+    assert "<h1>Learned filters" in page and "tuned Gaussian blur" in page and "middle band" in page
     assert run("denoise m.json noisy -o out")[0] == 0
     expected = ds.Model.load("m.json").denoise(ds.read_image("noisy/scan7.png"))
     assert np.array_equal(np.array(Image.open("out/scan7.png")), expected.round().clip(0, 255))
     status, _, errors = run("learn clean noisy --prior filters --noise impulse")
-    assert status == 1 and "Gaussian fidelity only" in errors
+    assert status == 1 and "noise is a setting of total variation" in errors
