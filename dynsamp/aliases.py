@@ -16,10 +16,10 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# %% ../nbs/source/aliases.ipynb #177bc80d
+# %% ../nbs/source/aliases.ipynb #440d5209
 ALIASES = {
     "data.arrays": "files.formats.arrays",
-    "data.atomic": "files.atomic",
+    "data.atomic": "core.atomic",
     "data.converting": "files.converting",
     "data.dicom": "files.formats.dicom",
     "data.estimation": "noise.measure",
@@ -47,6 +47,7 @@ ALIASES = {
     "data.series": "files.series",
     "data.tiff": "files.formats.tiff",
     "data.writing": "files.writing",
+    "denoising": "priors.tv",
     "denoising.adjoint": "priors.tv.adjoint",
     "denoising.checks": "core.checks",
     "denoising.checks:real_pair": "core.arrays:real_pair",
@@ -97,6 +98,7 @@ ALIASES = {
     "denoising.sweeps": "priors.tv.sweeps",
     "denoising.sweeps:converted": "priors.tv.sweeps:to_precision",
     "files.arrays": "files.formats.arrays",
+    "files.atomic": "core.atomic",
     "files.dicom": "files.formats.dicom",
     "files.dicom_derived": "files.formats.dicom_derived",
     "files.dicom_frames": "files.formats.dicom_frames",
@@ -111,6 +113,7 @@ ALIASES = {
     "files.tiff": "files.formats.tiff",
     "files.tiff_pages": "files.formats.tiff_pages",
     "files.zarr": "files.formats.zarr",
+    "filters": "priors.filters",
     "filters.bank": "priors.filters.bank",
     "filters.borders": "priors.filters.borders",
     "filters.energy": "priors.filters.energy",
@@ -163,6 +166,7 @@ ALIASES = {
     "learning.validation:score": "learning.scores:score",
     "learning.variance": "optim.variance",
     "noise.estimate:NoiseEstimate.ruined": "noise.estimate:NoiseEstimate.outliers",
+    "paper.provenance": "paper.results",
     "show.history": "show.plots",
     "show.solves": "show.plots",
 }
@@ -227,30 +231,17 @@ def keep_member(kind: Any, old: str, new: str) -> None:
     kind.__init__, kind.__signature__ = with_either_name, signature.replace(parameters=parameters)
     setattr(kind, old, property(attrgetter(new)) if new in signature.parameters else getattr(kind, new))
 
-# %% ../nbs/source/aliases.ipynb #d4c98692
-GONE = ("denoising", "filters")  # the packages of which only stand-ins are left
-
-
-def put_in_place(module: ModuleType) -> None:
-    "Let `import` find this module under its name."
-    package, _, last = module.__name__.rpartition(".")
-    sys.modules[module.__name__] = module
-    setattr(import_module(package), last, module)
-
-# %% ../nbs/source/aliases.ipynb #6ca4dc95
+# %% ../nbs/source/aliases.ipynb #2c598684
 def install() -> None:
     "Make every row of the table work."
-    for name in GONE:
-        package = ModuleType(f"dynsamp.{name}")
-        vars(package).update(__path__=[], __spec__=ModuleSpec(package.__name__, None, is_package=True))
-        put_in_place(package)
     for old, new in ALIASES.items():
         if member := old.partition(":")[2].partition(".")[2]:
             path, _, new_member = new.rpartition(".")
             keep_member(resolve_name(f"dynsamp.{path}"), member, new_member)
     for module in dict.fromkeys(row.partition(":")[0] for row in ALIASES):
         if module in ALIASES:
-            put_in_place(MovedModule(module))
+            package, _, last = f"dynsamp.{module}".rpartition(".")
+            sys.modules[f"dynsamp.{module}"] = vars(import_module(package))[last] = MovedModule(module)
         else:
             members = vars(import_module(f"dynsamp.{module}"))
             members.update(__getattr__=partial(look_up, module), __all__=[*members["__all__"], *old_names(module)])

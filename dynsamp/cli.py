@@ -56,7 +56,7 @@ def add_file_options(parser: ArgumentParser) -> None:
     add("--axes", help="a letter for each axis of a file, in place of what it says: Z, C, Y, X, or T or S for a stack")
     add("--json", action="store_true", help="print the result as JSON")
 
-# %% ../nbs/source/cli.ipynb #703566f1
+# %% ../nbs/source/cli.ipynb #21a6627d
 def add_learn_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp learn`."
     add = parser.add_argument
@@ -85,7 +85,7 @@ def add_learn_options(parser: ArgumentParser) -> None:
     add("--checkpoint", type=path, metavar="FILE", help="record the run in this file, and resume from it")
     add("--scheduler", metavar="ADDRESS", help="solve the pairs on this Dask cluster")
 
-    add = parser.add_argument_group("for total variation only").add_argument
+    add = parser.add_argument_group("for total variation, and not for filters").add_argument
     add("--method", choices=METHODS, default=METHODS[0], help="(default: %(default)s)")
     add("--noise", default="gaussian", help="gaussian (default), impulse, poisson, huber, a sum such as a,b, or auto")
     add(

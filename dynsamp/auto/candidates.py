@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/auto/candidates.ipynb #ec93fddf
+# %% ../../nbs/source/auto/candidates.ipynb #212ba024
 import warnings
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from dynsamp.core.checks import ConvergenceWarning
 from dynsamp.core.image import Image, Layout
 from dynsamp.core.missing import filled
 from dynsamp.data.pairs import Pairs
+from dynsamp.learning.channels import UNEQUAL
 from dynsamp.learning.learn import learn
 from dynsamp.learning.scores import estimated_gain
 from dynsamp.learning.setup import Setup
@@ -54,10 +55,7 @@ def kind_of(image: Image) -> Kind | None:
         return Kind("huber" if noise.level else "impulse", True, *shape, *sizes)
     return Kind("gaussian", noise.white, *shape)
 
-# %% ../../nbs/source/auto/candidates.ipynb #58e6a9ce
-UNEQUAL = 4.0  # the ratio of two channels' noise levels, from which each is denoised alone
-
-
+# %% ../../nbs/source/auto/candidates.ipynb #3893b8f6
 def has_unequal_channels(image: Image) -> bool:
     "Whether one channel is so much noisier than another that a shared model would spoil the quiet one."
     noise = noise_in(image)

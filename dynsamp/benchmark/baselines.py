@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['relative_error', 'fewest_iterations', 'difference_matrices', 'scipy_newton', 'race', 'speed_ups']
 
-# %% ../../nbs/source/benchmark/baselines.ipynb #f93171c4
+# %% ../../nbs/source/benchmark/baselines.ipynb #da8a31c6
 import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial, reduce
 from importlib import import_module
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -102,3 +103,18 @@ def speed_ups(run: Callable[..., Any], rounds: int = 9) -> list[float]:
     "How much faster two workers are than one, in each of several rounds."
     times = [race({str(n): partial(run, workers=n) for n in (1, 2)}, 1) for _ in range(rounds)]
     return [pair["1"] / pair["2"] for pair in times]
+
+# %% ../../nbs/source/benchmark/baselines.ipynb #adcf4093
+SIGMA = 25 / 255
+
+
+def photograph(name: str) -> Array:
+    "One of scikit-image's photographs, from 0 to 1. The channels of a colour one come last."
+    return np.asarray(getattr(import_module("skimage.data"), name)() / 255)
+
+# %% ../../nbs/source/benchmark/baselines.ipynb #c52a2c9d
+def photographs() -> list[Array]:
+    "Grey tiles of scikit-image's photographs, other than the cameraman and the astronaut."
+    images = map(photograph, ("coffee", "chelsea", "coins", "rocket", "brick", "gravel"))
+    corners = product(images, (0, 150), (0, 200))
+    return [np.atleast_3d(image[y : y + 150, x : x + 150]).mean(axis=2) for image, y, x in corners]

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.benchmark.baselines import bm3d, race, speed_ups, timed
-from dynsamp.benchmark.images import SIGMA, photograph, photographs
+from dynsamp.benchmark.baselines import SIGMA, bm3d, photograph, photographs, race, speed_ups, timed
 from dynsamp.core.arrays import Array, psnr
 from dynsamp.core.compilation import compiled
 from dynsamp.data.brain import brain_slices

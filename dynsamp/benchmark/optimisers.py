@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct
 
-from dynsamp.benchmark.images import SIGMA, photographs
+from dynsamp.benchmark.baselines import SIGMA, photographs
 from dynsamp.core.arrays import Array
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.data.brain import brain_slices

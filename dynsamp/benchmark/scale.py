@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .baselines import race, speed_ups, timed
-from .images import photograph
+from .baselines import photograph, race, speed_ups, timed
 from ..core.arrays import Array
 from ..data.brain import brain_volume
 from ..data.noise import add_noise

@@ -16,8 +16,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from dynsamp.auto.denoise import denoise
-from dynsamp.benchmark.baselines import bm3d, timed
-from dynsamp.benchmark.images import SIGMA, photograph, photographs
+from dynsamp.benchmark.baselines import SIGMA, bm3d, photograph, photographs, timed
 from dynsamp.core.arrays import Array, psnr
 from dynsamp.data.brain import brain_slices
 from dynsamp.data.noise import add_noise

@@ -13,10 +13,10 @@ from pathlib import Path
 from statistics import mean
 
 from .console import DONE, UNCONVERGED, printable, say
+from ..core.atomic import atomic_write, check_free
 from ..data.brain import brain_slices
 from ..data.noise import add_noise
 from ..data.pairs import Pairs
-from ..files.atomic import atomic_write, check_free
 from ..learning.learn import learn
 from ..learning.scores import score
 

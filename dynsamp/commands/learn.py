@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from .console import DONE, UNCONVERGED, add_defaults, as_json, plain_warnings, printable
+from ..core.atomic import atomic_write, check_free
 from ..data.matching import WITH_ITSELF
 from ..data.pairs import Pairs
-from ..files.atomic import atomic_write, check_free
 from ..files.reading import format_of
 from ..learning.checkpoint import read_header
 from ..learning.executors import cluster

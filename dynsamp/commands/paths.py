@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dynsamp.commands.console import say
-from dynsamp.files.atomic import is_zarr
+from dynsamp.core.atomic import is_zarr
 from dynsamp.files.folders import listing_of
 from dynsamp.files.reading import extension, format_of, natural_key
 

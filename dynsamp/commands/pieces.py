@@ -26,10 +26,10 @@ from dynsamp.commands.resuming import WorkFolder
 from dynsamp.commands.saved_pieces import denoise_piece, join_pieces
 from dynsamp.commands.transform import Denoising
 from dynsamp.core.arrays import Array, Box, Pixels, copied, real_pixels
+from dynsamp.core.atomic import size_and_time
 from dynsamp.core.checks import ConvergenceWarning, warn
 from dynsamp.core.image import Image, checked_layout, spatial
 from dynsamp.data.items import digest
-from dynsamp.files.atomic import size_and_time
 from dynsamp.files.format import BadFile, ImageFile, check_size, part_name
 from dynsamp.files.lazy import Lazy, Values, as_box, sides
 from dynsamp.files.parts import Index, Slicing

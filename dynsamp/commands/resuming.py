@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dynsamp.core.atomic import DRAFTS, size_and_time
 from dynsamp.data.items import digest
-from dynsamp.files.atomic import DRAFTS, size_and_time
 
 # %% ../../nbs/source/commands/resuming.ipynb #bca6b48e
 ANY_WORK, ANY_PIECE = "**/*.json", "*.pieces/*.json"  # the receipts and the reports of pieces

@@ -19,8 +19,8 @@ import numpy as np
 
 from dynsamp.commands.console import recorded_warnings
 from dynsamp.core.arrays import Box, Pixels, masked
+from dynsamp.core.atomic import atomic_write
 from dynsamp.core.checks import ConvergenceWarning
-from dynsamp.files.atomic import atomic_write
 from dynsamp.files.lazy import Lazy, created, read_raw, shared, sides, write_raw
 from dynsamp.files.parts import Slicing
 from dynsamp.files.writing import Job

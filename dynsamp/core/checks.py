@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/core/checks.ipynb #6babfb12
+# %% ../../nbs/source/core/checks.ipynb #3255bb58
 import importlib
 import math
 import sys
 import warnings
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -60,6 +61,12 @@ def whole_number(value: Any, name: str, least: int) -> int:
     if whole(value, name) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return int(value)
+
+# %% ../../nbs/source/core/checks.ipynb #a29d2785
+def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    "Raise unless `value` is one of the choices."
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 
 # %% ../../nbs/source/core/checks.ipynb #4d7fc4fd
 def optional(module: str, extra: str, purpose: str) -> Any:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dynsamp.core.atomic import size_and_time
 from dynsamp.core.checks import warn
 from dynsamp.core.image import Layout, Spacing
 from dynsamp.data.files import FileImages, FileItem
@@ -23,7 +24,6 @@ from dynsamp.data.items import digest, spread
 from dynsamp.data.matching import Pairing, in_natural_order, pairing_of
 from dynsamp.data.names import by_markers, split_by_marker
 from dynsamp.data.survey import DataWarning
-from dynsamp.files.atomic import size_and_time
 from dynsamp.files.axes import counted, manner
 from dynsamp.files.folders import MANY, Listing, listed, listing_of
 from dynsamp.files.format import ImageFile

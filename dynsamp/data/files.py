@@ -19,11 +19,11 @@ from pathlib import Path
 import numpy as np
 
 from ..core.arrays import Box, Pixels
+from ..core.atomic import size_and_time
 from ..core.checks import warn
 from .alignment import correlation
 from .items import Images, digest
 from .survey import DataWarning
-from ..files.atomic import size_and_time
 from ..files.axes import described, manner, named, oriented
 from ..files.format import ImageFile, part_name
 from ..files.parts import Slicing, with_depth

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dynsamp.files.atomic import CheckedFile
+from dynsamp.core.atomic import CheckedFile
 from dynsamp.files.format import FORMATS, ImageFile
 from dynsamp.files.formats.arrays import Npy, write_npy
 from dynsamp.files.formats.dicom import Dicom

@@ -14,7 +14,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dynsamp.files.atomic import is_zarr
+from dynsamp.core.atomic import is_zarr
 from dynsamp.files.format import FORMATS
 from dynsamp.files.reading import (
     ADVICE,

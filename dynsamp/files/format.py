@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dynsamp.core.arrays import Pixels, masked
-from dynsamp.files.atomic import atomic_write
+from dynsamp.core.atomic import atomic_write
 from dynsamp.files.lazy import Values, as_box, is_gzip, opened, sides
 from dynsamp.files.parts import Index, Part
 

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Box, Pixels
-from dynsamp.files.atomic import CheckedFile
+from dynsamp.core.atomic import CheckedFile
 
 # %% ../../nbs/source/files/lazy.ipynb #620c500e
 def as_box(index: Any, shape: Sequence[int]) -> Box:

@@ -16,7 +16,7 @@ from importlib import import_module
 from pathlib import Path
 
 from dynsamp.core.arrays import Pixels, copied, real_pixels
-from dynsamp.files.atomic import is_zarr
+from dynsamp.core.atomic import is_zarr
 from dynsamp.files.format import FORMATS as FORMATS
 from dynsamp.files.format import BadFile, ImageFile, NoImage
 from dynsamp.files.formats.arrays import Variables

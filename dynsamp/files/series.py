@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from dynsamp.core.arrays import Pixels
-from dynsamp.files.atomic import atomic_write
+from dynsamp.core.atomic import atomic_write
 from dynsamp.files.format import BadFile, ImageFile
 from dynsamp.files.formats.arrays import Npy, write_npy
 from dynsamp.files.formats.dicom import Dicom

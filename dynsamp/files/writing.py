@@ -18,9 +18,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dynsamp.core.arrays import Array, Pixels, copied, masked, real_pixels
+from dynsamp.core.atomic import atomic_write, check_free
 from dynsamp.core.checks import warn
 from dynsamp.core.image import Spacing, checked_layout, looks_like_colour
-from dynsamp.files.atomic import atomic_write, check_free
 from dynsamp.files.axes import checked_axes, described, named, order_for
 from dynsamp.files.converting import check_fits, convert, target_format
 from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, copying, part_name, to_stored

@@ -7,7 +7,6 @@ __all__ = []
 
 # %% ../../nbs/source/learning/channels.ipynb #87df9ad5
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -64,16 +63,15 @@ def total_weight(windows: Pairs, model: Denoiser, workers: int, solver: str) -> 
     outcome = dynamic_newton(oracle, start, space, rng, len(windows), RTOL, 0.0, ITERATIONS)
     return outcome.estimate.weights[space.is_weight].sum(), oracle.solves
 
-# %% ../../nbs/source/learning/channels.ipynb #58ce0003
+# %% ../../nbs/source/learning/channels.ipynb #eac8a3f5
 def for_windows(model: Denoiser) -> Denoiser:
     "`model` for windows in one channel of a scaled image. Their edges are not the boundary of that image."
     prior = weighted_prior(model)
     prior = prior.untrained(**{name: value for name, value in options_of(prior).items() if name != "boundary"})
-    noise: dict[str, Any] = {
-        "usual_noise": model.usual_noise and model.usual_noise / model.data_range,
-        "follow_noise": model.follow_noise,
-    }
-    return denoiser_of(prior, spacing=model.spacing, dimensions=model.dimensions, **noise)
+    level = model.usual_noise and model.usual_noise / model.data_range
+    return denoiser_of(
+        prior, spacing=model.spacing, dimensions=model.dimensions, usual_noise=level, follow_noise=model.follow_noise
+    )
 
 # %% ../../nbs/source/learning/channels.ipynb #322032c3
 def channel_factors(

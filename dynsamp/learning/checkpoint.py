@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
+from ..core.atomic import atomic_write
 from ..core.derivatives import Derivatives
-from ..files.atomic import atomic_write
 from ..priors.prior import DEFAULT_PRIOR
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #04ec4efe

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/learning/diagnostics.ipynb #91b1b490
+# %% ../../nbs/source/learning/diagnostics.ipynb #640d3798
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from dynsamp.core.arrays import Array, Mask, present
+from dynsamp.core.checks import warn
 from dynsamp.data.alignment import richest_window
 from dynsamp.data.items import spread
 from dynsamp.data.patched import PATCH
@@ -23,32 +24,31 @@ from dynsamp.learning.setup import MEASURED, Setup
 from dynsamp.models.calibration import image_for, scale, unscale
 from dynsamp.models.denoiser import Denoiser, hold_at
 from dynsamp.models.solving import Solver, request_for
+from dynsamp.models.suitability import OUTLIERS_REMAIN
 from dynsamp.noise.measure import noise_of, too_small
 from dynsamp.noise.outliers import FEW_OUTLIERS
 
-# %% ../../nbs/source/learning/diagnostics.ipynb #99d7f614
+# %% ../../nbs/source/learning/diagnostics.ipynb #aa86d8b8
 MOST_EXAMINED = 32
 
 
 def faulty_pairs(fit: Fit, setup: Setup) -> list[int]:
     "The faulty ones among the pairs surveyed and solved. Warns of those that the survey did not see."
-    losses: dict[int, float] = {}
-    for oracle in setup.oracles[-1:]:
-        for results in oracle.results.values():
-            losses |= {k: result.loss for k, result in results.items()}
+    solved = setup.oracles[-1].results.values() if setup.oracles else ()
+    losses = {k: result.loss for results in solved for k, result in results.items()}
     unseen = sorted(fit.used - set(setup.survey.indices), key=lambda k: (-losses.get(k, 0), k))
     found = {k: setup.pairs.faults(k) for k in unseen[:MOST_EXAMINED]}
     if 2 * len(setup.survey.faulty) < len(setup.survey.indices):  # or else the user has been told enough
         warn_of_faults([(setup.pairs.name(k), faults) for k, faults in found.items()])
     return [*setup.survey.faulty, *(k for k, faults in found.items() if faults)]
 
-# %% ../../nbs/source/learning/diagnostics.ipynb #77c98fc9
+# %% ../../nbs/source/learning/diagnostics.ipynb #fa2447ff
 Changes = list[tuple[Array, Array]]  # scaled windows, each with what a model adds to it
 
 
 def changes_by(model: Denoiser, setup: Setup, indices: Sequence[int]) -> Iterator[tuple[Array, Array]]:
     "For the richest window in each of these noisy images: that, and what the model adds to it."
-    request = replace(request_for(model, None, 1e-3, setup.workers), warm_start=setup.solver == "fast")
+    request = request_for(model, None, 1e-3, setup.workers, warm_start=setup.solver == "fast")
     for image in (image_for(model, setup.pairs.original(k)) for k in indices):
         scaled = scale(model, image.pixels)
         window = scaled[richest_window(scaled)]
@@ -85,7 +85,7 @@ def darkening(model: Denoiser, changes: Changes) -> str:
     before, shift = np.mean([[present(unscale(model, image)).mean() for image in pair] for pair in changes], axis=0)
     return f"The Poisson fidelity darkens images: here their mean goes from {before:.4g} to {before + shift:.4g}."
 
-# %% ../../nbs/source/learning/diagnostics.ipynb #3cbc34f2
+# %% ../../nbs/source/learning/diagnostics.ipynb #6c88dfe2
 def check_fit(fit: Fit, setup: Setup) -> Fit:
     "The fit with its caveats, and no longer converged if it removes far more than the noise."
     pairs, caveats, faulty = setup.pairs, [], faulty_pairs(fit, setup)
@@ -99,6 +99,8 @@ def check_fit(fit: Fit, setup: Setup) -> Fit:
         caveats.append(
             f"The images are too large to solve whole, so the pairs counted here are their patches, of about {size}."
         )
+    if pairs.noisy_only and not fit.model.regulariser.removes_outliers and setup.has_outliers():
+        warn(OUTLIERS_REMAIN)
     checks_removal = not pairs.noisy_only and (setup.solver != "newton" or bool(faulty))
     indices = spread(len(pairs), MEASURED)[:: 1 if faulty else 2] if checks_removal or fit.model.darkens else ()
     changes = list(changes_by(fit.model, setup, indices))
@@ -107,7 +109,7 @@ def check_fit(fit: Fit, setup: Setup) -> Fit:
         return replace(fit, converged=False, message=message if fit.converged else f"{fit.message}; also, {message}")
     return fit
 
-# %% ../../nbs/source/learning/diagnostics.ipynb #b15c2add
+# %% ../../nbs/source/learning/diagnostics.ipynb #335622cd
 WIDELY = 2.0  # the ratio between the upper and the lower tenth of the pairs' own weights; a round number
 
 
@@ -126,7 +128,11 @@ def disagreement(oracle: Evaluator, weights: Array, is_weight: Mask) -> str:
     low, high = np.exp(np.quantile(np.clip(steps, -np.log(4), np.log(4)), [0.1, 0.9], method="closest_observation"))
     if high < WIDELY * low:
         return ""
-    remedy = "" if oracle.model.follow_noise else " If their noise differs, try follow_noise=True (--follow-noise)."
+    remedy = (
+        ""
+        if oracle.model.follow_noise or not oracle.model.usual_noise
+        else " If their noise differs, try follow_noise=True (--follow-noise)."
+    )
     return (
         f"The pairs disagree widely: each alone would choose roughly {low:.1f} to {high:.1f} times these weights. "
         f"The interval is for this database as a whole, and says little about the next image.{remedy}"

@@ -30,7 +30,7 @@ from dynsamp.priors.patch_prior import Parametrisation
 from dynsamp.priors.prior import Prior, Request
 from dynsamp.priors.weighted import with_weights
 
-# %% ../../nbs/source/learning/evaluator.ipynb #8dd997e9
+# %% ../../nbs/source/learning/evaluator.ipynb #6f4b6ced
 def evaluate_pair(
     read: Callable[[], tuple[Array, Array]],
     name: str,
@@ -50,7 +50,9 @@ def evaluate_pair(
         raise ValueError(f'the prior {model.prior!r} gives no Hessian: give one, or use method="dynamic-bfgs"')
     if not np.isfinite([result.loss, *result.gradient]).all():
         weights = weighted_prior(model).weights
-        raise ValueError(f"{name}: the loss is not finite at {weights}; check data_range and the fidelity")
+        raise ValueError(
+            f"{name}: the loss is not finite at {weights}; check data_range, and the fidelity or the prior"
+        )
     return result
 
 # %% ../../nbs/source/learning/evaluator.ipynb #daab68d9

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/learning/executors.ipynb #bd973d63
+# %% ../../nbs/source/learning/executors.ipynb #0c07644b
 import logging
 import pickle
 import time
@@ -13,14 +13,14 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from dynsamp.core.checks import optional, warn
 
-# %% ../../nbs/source/learning/executors.ipynb #54aec192
+# %% ../../nbs/source/learning/executors.ipynb #92207570
 UNKNOWN_CLASS = (
-    "a task cannot be passed to the pool's processes ({}): define your Fidelity in a module that they can import, "
-    "or use threads (workers=) or a Dask Client"
+    "a task cannot be passed to the pool's processes ({}): define your Fidelity or prior in a module that they can "
+    "import, or use threads (workers=) or a Dask Client"
 )
 
 
@@ -40,7 +40,7 @@ def _submit(pool: Executor, task: Callable[[], Any]) -> Future[Any]:
     except (AttributeError, pickle.PicklingError) as error:
         raise TypeError(UNKNOWN_CLASS.format(error)) from None
 
-# %% ../../nbs/source/learning/executors.ipynb #896f606d
+# %% ../../nbs/source/learning/executors.ipynb #9cbb452d
 ASKED_EVERY, PATIENCE = 3.0, 30.0  # seconds
 
 
@@ -48,13 +48,12 @@ class Cluster(Executor):
     "A Dask client as an executor."
 
     def __init__(self, client: Any) -> None:
-        self.client, self.executor = client, client.get_executor(pure=False)
+        self.client, self.executor = client, cast(Executor, client.get_executor(pure=False))
         self.address = getattr(client.scheduler, "address", "")
         self.had_workers, self.lost = True, False
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
-        future: Future[Any] = self.executor.submit(function, *arguments, **options)
-        return future
+        return self.executor.submit(function, *arguments, **options)
 
     def threads(self) -> int:
         "The number of the workers' threads, and at least two."

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['Step', 'Candidate', 'html_table', 'Fit']
 
-# %% ../../nbs/source/learning/fit.ipynb #e791a05e
-from collections.abc import Callable
+# %% ../../nbs/source/learning/fit.ipynb #4157c563
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -51,23 +51,20 @@ def text_table(header: list[str], rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     return "".join("  ".join(map(str.ljust, row, widths)).rstrip() + "\n" for row in [header, *rows])
 
-# %% ../../nbs/source/learning/fit.ipynb #cc7f103a
+# %% ../../nbs/source/learning/fit.ipynb #05941813
 ESTIMATED = (
     "There were no clean images. The estimated gain is {:.1f} dB, and can be some decibels off: look at what was "
     "removed. The intervals leave out the error of the noise estimate."
 )
 
 
-def calibration_notes(model: Denoiser) -> list[str]:
+def calibration_notes(model: Denoiser) -> Iterator[str]:
     "A sentence for each thing that the model does to an image before its prior sees it."
-    notes = []
     if model.channel_scales:
         listed = ", ".join(f"{scale:.3g}" for scale in model.channel_scales)
-        notes.append(f"The channels differ widely, so each is scaled by its own relative noise level: {listed}.")
+        yield f"The channels differ widely, so each is scaled by its own relative noise level: {listed}."
     if model.follow_noise:
-        level = f"{model.usual_noise:.3g}"
-        notes.append(f"The model is for a noise level of {level}, and scales itself to each image's own.")
-    return notes
+        yield f"The model is for a noise level of {model.usual_noise:.3g}, and scales itself to each image's own."
 
 # %% ../../nbs/source/learning/fit.ipynb #01e896bb
 @dataclass(frozen=True, repr=False)

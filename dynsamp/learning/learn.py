@@ -29,23 +29,23 @@ from dynsamp.priors.data_term import Noise
 from dynsamp.priors.patch_prior import PatchPrior
 from dynsamp.priors.prior import DEFAULT_PRIOR, PRIORS, Prior, prior_named
 
-# %% ../../nbs/source/learning/learn.ipynb #3fdf900d
+# %% ../../nbs/source/learning/learn.ipynb #cfe1456e
 OF_THE_WEIGHTS = ("method", "stop", "solver", "rtol", "initial_sample", "start")  # which only that learner takes
+ADAPTS = ", which adapt to photon noise and correlated noise by themselves. For outliers use total variation"
 
 
 def arguments_of(kind: type[Prior]) -> tuple[str, ...]:
     "The arguments of `learn` that this prior or its learner takes, and that some others do not."
     return kind.option_names + (() if issubclass(kind, PatchPrior) else OF_THE_WEIGHTS)
 
-# %% ../../nbs/source/learning/learn.ipynb #03a83820
+# %% ../../nbs/source/learning/learn.ipynb #7ed8ffa8
 def check_arguments(kind: type[Prior], options: Options, **others: Any) -> None:
     "Raise if an argument that this prior does not take has been changed from its default."
     defaults = inspect.signature(learn).parameters
     for name, value in (vars(options) | others | {"noise": ",".join(np.ravel(options.noise_names))}).items():
         takers = [other.description for other in PRIORS.values() if name in arguments_of(other)]
         if takers and name not in arguments_of(kind) and not np.array_equal(value, defaults[name].default):
-            adapts = name == "noise" and issubclass(kind, PatchPrior)
-            reason = ", which adapt to photon noise and correlated noise by themselves" if adapts else ""
+            reason = ADAPTS if name == "noise" and issubclass(kind, PatchPrior) else ""
             raise ValueError(
                 f"{name} is a setting of {' and '.join(takers)}: leave it out when learning {kind.description}{reason}"
             )
@@ -59,20 +59,20 @@ def as_recorded(pairs: Pairs, checkpoint: str | os.PathLike[str] | None) -> tupl
     alike = (variant for variant in pairs._variants() if variant.fingerprint() == header.get("data"))
     return next(alike, pairs.in_patches()), header["settings"].get("data_range")
 
-# %% ../../nbs/source/learning/learn.ipynb #ac86c06e
+# %% ../../nbs/source/learning/learn.ipynb #7fed4a1a
 def run_settings(setup: Setup, options: Options, follow_noise: bool | None) -> dict[str, Any]:
     "All that decides the course of a run besides its data, as a checkpoint records it."
-    settings = {name: getattr(options, name) for name in ("method", "stop", "rtol", "seed", "theta")}
-    settings |= {
+    return {
         "prior": setup.prior,
-        "solver": setup.solver,
         "noise": options.noise_names,
         "follow_noise": follow_noise,
+        "solver": setup.solver,
+        "initial_sample": first_size(options.method, options.initial_sample, len(setup.pairs)),
+        "start": np.asarray(options.start).tolist(),
+        **{name: getattr(options, name) for name in ("method", "stop", "rtol", "seed", "theta")},
+        **{name: value for name, value in setup.model.regulariser.settings().items() if name != "weights"},
+        **{name: getattr(setup.model, name) for name in ("data_range", "channel_axis", "spacing")},
     }
-    settings["initial_sample"] = first_size(options.method, options.initial_sample, len(setup.pairs))
-    settings["start"] = np.asarray(options.start).tolist()
-    settings |= {name: value for name, value in setup.model.regulariser.settings().items() if name != "weights"}
-    return settings | {name: getattr(setup.model, name) for name in ("data_range", "channel_axis", "spacing")}
 
 # %% ../../nbs/source/learning/learn.ipynb #aa38b622
 def learn(

@@ -31,7 +31,6 @@ from dynsamp.learning.setup import Setup
 from dynsamp.learning.training import Training, following_helps, gains_of, patch_workers
 from dynsamp.models.calibration import scale, unscale
 from dynsamp.models.solving import Solver, request_for
-from dynsamp.models.suitability import OUTLIERS_REMAIN
 from dynsamp.optim.descent import DescentState, Round, stopped_improving, take_round
 from dynsamp.priors.weighted import options_of
 
@@ -154,14 +153,12 @@ def as_patch_fit(training: Training, run: DescentState, unconverged_solves: int)
         example=training.data.example,
     )
 
-# %% ../../nbs/source/learning/learn_patches.ipynb #5f6de05d
+# %% ../../nbs/source/learning/learn_patches.ipynb #c922d497
 def learn_patches(setup: Setup, options: Options, follow_noise: bool | None = False) -> Fit:
     "Learn the set-up's prior from patches, and check the result. With None, a trial decides on following the noise."
     training = Training(setup, options.seed, bool(follow_noise))
     if not setup.pairs.noisy_only:
         warn_of_outliers(training.data.training + training.data.validation)
-    elif setup.has_outliers():
-        warn(OUTLIERS_REMAIN)
     with closing(setup.progress), patch_workers(setup) as pool:
         if follow_noise is None and following_helps(training, options.seed, pool):
             training = Training(setup, options.seed, follow_noise=True)

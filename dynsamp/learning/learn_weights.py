@@ -5,14 +5,13 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/learning/learn_weights.ipynb #7f0e0d60
+# %% ../../nbs/source/learning/learn_weights.ipynb #46b97970
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
 from dynsamp.core.arrays import Array
-from dynsamp.core.checks import warn
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.blur import blur_advice
 from dynsamp.learning.diagnostics import check_fit, disagreement
@@ -23,7 +22,7 @@ from dynsamp.learning.scores import estimated_gain
 from dynsamp.learning.selection import CANDIDATES, TIE, TRIAL_GAIN, decibels, trial, validation_pairs, winner
 from dynsamp.learning.setup import Setup
 from dynsamp.learning.start import first_weights
-from dynsamp.models.suitability import OUTLIERS_REMAIN
+from dynsamp.models.solving import weighted_prior
 from dynsamp.optim.bfgs import Outcome, Stop, dynamic_bfgs
 from dynsamp.optim.intervals import Estimate, StepRuleWithIntervals, StoppingRule
 from dynsamp.optim.newton import dynamic_newton
@@ -50,10 +49,10 @@ def accuracy_for(options: Options, pairs: Pairs) -> float:
     divisor = NEWTON_DIVISOR if options.method == "dynamic-newton" else BFGS_DIVISOR
     return float(min(options.rtol, LOOSEST) / divisor * loss_scale(pairs) ** 0.5)
 
-# %% ../../nbs/source/learning/learn_weights.ipynb #9c9522d7
+# %% ../../nbs/source/learning/learn_weights.ipynb #a0167707
 def by_name(oracle: Evaluator, values: Array) -> dict[str, float]:
     "Numbers keyed like the oracle's weights."
-    return dict(zip(oracle.names, values.tolist(), strict=True))
+    return dict(zip(weighted_prior(oracle.model).weights, values.tolist(), strict=True))
 
 
 def compare(setup: Setup, seed: int) -> tuple[list[Candidate], str]:
@@ -118,11 +117,9 @@ def as_fit(outcome: Outcome, method: str, setup: Setup, space: Space) -> Fit:
         population=oracle.population,
     )
 
-# %% ../../nbs/source/learning/learn_weights.ipynb #a748ec3b
+# %% ../../nbs/source/learning/learn_weights.ipynb #15b4ba71
 def with_estimated_gain(fit: Fit, setup: Setup, follow_noise: bool) -> Fit:
     "The fit of pairs that were made from noisy images alone, as the user is to have it."
-    if not fit.model.regulariser.removes_outliers and setup.has_outliers():
-        warn(OUTLIERS_REMAIN)
     gain = estimated_gain(fit.model, setup.pairs, setup.workers)
     return replace(
         fit, model=replace(fit.model, follow_noise=fit.model.follow_noise and follow_noise), estimated_gain=gain

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/learning/options.ipynb #dba4ea39
+# %% ../../nbs/source/learning/options.ipynb #2655ef08
 import os
 from dataclasses import dataclass
 from numbers import Integral
@@ -14,20 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.core.checks import number, whole_number
+from dynsamp.core.checks import check_choice, number, whole_number
 from dynsamp.learning.checkpoint import read_header
 from dynsamp.priors.data_term import Noise, fidelities
 
-# %% ../../nbs/source/learning/options.ipynb #bcd44c62
+# %% ../../nbs/source/learning/options.ipynb #39500a77
 METHODS = ("dynamic-newton", "dynamic-bfgs", "full-bfgs")
 STOPS = ("interval", "step")
 SOLVERS = ("fast", "newton")
-
-
-def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
-    "Raise unless `value` is one of the choices."
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
 
 # %% ../../nbs/source/learning/options.ipynb #3b51ddbf
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Setup']
 
-# %% ../../nbs/source/learning/setup.ipynb #87733cb1
+# %% ../../nbs/source/learning/setup.ipynb #9b15aeca
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Array
+from dynsamp.core.checks import check_choice
 from dynsamp.core.image import Image, spatial
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
@@ -22,12 +23,13 @@ from dynsamp.data.survey import Survey
 from dynsamp.learning.channels import channel_factors, channel_scales
 from dynsamp.learning.checkpoint import Journal
 from dynsamp.learning.evaluator import Evaluator
-from dynsamp.learning.options import SOLVERS, check_choice
+from dynsamp.learning.options import SOLVERS
 from dynsamp.learning.progress import Progress
 from dynsamp.learning.start import space_of
 from dynsamp.models.calibration import CALIBRATION, scale
 from dynsamp.models.denoiser import Denoiser, denoiser_of, with_prior
 from dynsamp.models.following import brightness_of
+from dynsamp.models.model_file import check_storable
 from dynsamp.models.solving import weighted_prior
 from dynsamp.noise.measure import noise_of, too_small
 from dynsamp.noise.outliers import MANY_OUTLIERS
@@ -37,23 +39,24 @@ from dynsamp.priors.patch_prior import PatchPrior
 from dynsamp.priors.prior import DEFAULT_PRIOR, prior_named
 from dynsamp.priors.weighted import options_of, weighted_kind
 
-# %% ../../nbs/source/learning/setup.ipynb #e678a048
+# %% ../../nbs/source/learning/setup.ipynb #b1f22720
 def untrained_model(pairs: Pairs, settings: dict[str, Any], survey: Survey, prior: str) -> Denoiser:
     "A model for these pairs with every setting but the weights filled in. A setting that is None is inferred."
     given = {name: value for name, value in settings.items() if value is not None}
     untrained = weighted_kind(prior).untrained(**{name: given[name] for name in given.keys() - CALIBRATION})
+    check_storable(untrained)
     shape = spatial(pairs.patched_from or pairs.original(0).shape, pairs.channel_axis)
-    calibration: dict[str, Any] = pairs.layout._asdict() | {
-        "data_range": survey.data_range,
-        "intensities": (survey.low, survey.high),
-    }
-    calibration |= {name: given[name] for name in given.keys() & CALIBRATION}
-    calibration |= {
+    inferred = {
+        **pairs.layout._asdict(),
         "dimensions": len(shape),
         "axes": pairs.axes,
+        "data_range": survey.data_range,
+        "intensities": (survey.low, survey.high),
         "channel_scales": channel_scales(pairs, survey.indices),
     }
-    return denoiser_of(untrained.for_shape(shape), **calibration)
+    return denoiser_of(
+        untrained.for_shape(shape), **inferred | {name: given[name] for name in given.keys() & CALIBRATION}
+    )
 
 # %% ../../nbs/source/learning/setup.ipynb #ea1762f3
 def sample_pixels(pairs: Pairs, model: Denoiser, indices: Sequence[int]) -> tuple[Array, Array]:

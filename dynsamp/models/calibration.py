@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/models/calibration.ipynb #74d8dfba
+# %% ../../nbs/source/models/calibration.ipynb #ef2cebe8
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from dynsamp.core.arrays import Array, float_pixels
 from dynsamp.core.checks import moderate, whole_number
-from dynsamp.core.image import Image, Layout, Spacing, checked_spacing
+from dynsamp.core.image import Image, Layout, Spacing, checked_spacing, looks_like_colour
 from dynsamp.priors.prior import Prior
 
 # %% ../../nbs/source/models/calibration.ipynb #7ce9615c
@@ -108,20 +108,15 @@ def usual_span(model: CalibratedPrior) -> float:
     low, high = model.intensities or (0, 0)
     return min((high - low) / model.data_range, 1) if high > low else 1.0
 
-# %% ../../nbs/source/models/calibration.ipynb #bb6c8fc2
-def _could_have_channels(model: CalibratedPrior, shape: tuple[int, ...]) -> bool:
-    "Whether the last of three axes is that short. A model for 2-D images would cut such an array into slivers."
-    slivers = model.dimensions == 2 and shape[2] < 32 and 3 * shape[2] <= min(shape[:2])
-    return shape[2] in (3, 4) or (min(shape[:2]) >= 16 and (shape[2] == 2 or slivers))
-
-# %% ../../nbs/source/models/calibration.ipynb #6b5c86c9
+# %% ../../nbs/source/models/calibration.ipynb #5d722efd
 def layout_for(model: CalibratedPrior, shape: tuple[int, ...], given: Layout) -> Layout:
     "The layout of an array of this shape, from what the caller has `given` and what the model knows."
     channel_axis, spacing = given.channel_axis, given.spacing or model.spacing
     if channel_axis is None and len(shape) > (model.dimensions or 2):
         channel_axis = model.channel_axis
     is_volume = spacing is not None or model.dimensions == 3
-    if channel_axis is None and len(shape) == 3 and not is_volume and _could_have_channels(model, shape):
+    is_thin = len(shape) == 3 and min(shape[:2]) >= max(16, 3 * shape[2]) and shape[2] < 32  # as a stack, slivers
+    if channel_axis is None and not is_volume and (looks_like_colour(shape) or (is_thin and model.dimensions == 2)):
         raise ValueError(
             f"an array of shape {shape} could be a colour image or a thin volume: "
             "pass channel_axis=-1 for colour, or spacing=(1, 1, 1) for a volume"
@@ -144,9 +139,9 @@ def check_dimensions(model: CalibratedPrior, shape: tuple[int, ...], layout: Lay
     if layout.spacing and len(layout.spacing) != count:
         raise ValueError(f"spacing has {len(layout.spacing)} entries, but the image has {count} spatial axes")
 
-# %% ../../nbs/source/models/calibration.ipynb #07b9a133
+# %% ../../nbs/source/models/calibration.ipynb #5f970f8b
 def image_for(model: CalibratedPrior, array: Array, layout: Layout | None = None) -> Image:
     "One image or volume as an `Image`, if the model can take it. By default it has the model's own layout."
     layout = layout or Layout(model.channel_axis, model.spacing)
-    check_dimensions(model, array.shape, layout)
+    check_dimensions(model, np.shape(array), layout)
     return Image.of(array, layout)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/models/dask_arrays.ipynb #bd979d21
+# %% ../../nbs/source/models/dask_arrays.ipynb #5dd3613f
 import math
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +16,7 @@ import numpy as np
 
 from dynsamp.core.arrays import Array, float_pixels, masked_like
 from dynsamp.core.image import Image, Layout, channels_back, channels_first
-from dynsamp.models.calibration import CalibratedPrior, check_dimensions, is_stack
+from dynsamp.models.calibration import CalibratedPrior, check_dimensions, is_stack, layout_for
 from dynsamp.models.solving import tiler_for, usual_overlaps
 from dynsamp.models.suitability import check_suits
 from dynsamp.models.tiles import Tiler
@@ -50,15 +50,16 @@ def in_tiles(model: CalibratedPrior, image: Any, layout: Layout, request: Reques
     solved = blocks.map_blocks(solve, sample, dtype=float, meta=np.empty((0,) * pixels.ndim))
     return channels_back(overlap.trim_internal(solved, depth, "none"), layout.channel_axis)
 
-# %% ../../nbs/source/models/dask_arrays.ipynb #efe64b81
+# %% ../../nbs/source/models/dask_arrays.ipynb #d4b6cbb2
 def denoise_lazily(
-    model: CalibratedPrior, image: Any, layout: Layout, request: Request, most: int, whole: Callable[[Array], Array]
+    model: CalibratedPrior, image: Any, given: Layout, request: Request, most: int, whole: Callable[[Array], Array]
 ) -> Any:
     "A lazy image or stack, denoised lazily. `whole` denoises an array of at most `most` values."
     if any(map(math.isnan, image.shape)):
         raise ValueError("the size of image is unknown: call its compute_chunk_sizes() first")
     if 0 in image.shape:
         raise ValueError(f"image is empty: its shape is {image.shape}")
+    layout = layout_for(model, image.shape, given)
     stacked = is_stack(model, image.shape, layout)
     shape = image.shape[1:] if stacked else image.shape
     check_dimensions(model, shape, layout)

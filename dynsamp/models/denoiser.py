@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/models/denoiser.ipynb #6f316ea5
+# %% ../../nbs/source/models/denoiser.ipynb #da9ba862
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,13 +19,13 @@ from dynsamp.core.arrays import Array, as_nan, float_pixels, masked_like, real_p
 from dynsamp.core.checks import ConvergenceWarning, warn
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.core.image import Layout, channels_back, channels_first, checked_layout
-from dynsamp.models.calibration import CalibratedPrior, calibration_of, image_for, is_stack, layout_for, scale
+from dynsamp.models.calibration import CalibratedPrior, calibration_of, image_for, is_stack, layout_for, scale, unscale
 from dynsamp.models.dask_arrays import denoise_lazily, is_dask
 from dynsamp.models.following import conditions_for
-from dynsamp.models.model_file import read_model, settings_of, write_settings
+from dynsamp.models.model_file import check_keys, keys_for, read_content, settings_of, write_settings
 from dynsamp.models.solving import ARRAY_TOL, denoise_image, pair_derivatives, request_for, weighted_prior
 from dynsamp.models.suitability import check_suits
-from dynsamp.priors.prior import Prior, Request
+from dynsamp.priors.prior import Prior, Request, field_names
 
 # %% ../../nbs/source/models/denoiser.ipynb #36c0bc0b
 def denoise_array(model: CalibratedPrior, array: ArrayLike, given: Layout, request: Request, most: int) -> Array:
@@ -38,7 +38,7 @@ def denoise_array(model: CalibratedPrior, array: ArrayLike, given: Layout, reque
     results = [channels_back(denoise_image(model, image, request, most), layout.channel_axis) for image in images]
     return masked_like(array, np.ascontiguousarray(np.stack(results) if stacked else results[0]))
 
-# %% ../../nbs/source/models/denoiser.ipynb #b00cdfbc
+# %% ../../nbs/source/models/denoiser.ipynb #5d6b5ef9
 @dataclass(frozen=True, eq=False, repr=False)
 class Denoiser(CalibratedPrior):
     """A model that can denoise images, and be saved and loaded, whatever its prior.
@@ -123,13 +123,11 @@ class Denoiser(CalibratedPrior):
         True
         """
         given, lazy = checked_layout(channel_axis, spacing), is_dask(image)
-        request = request_for(self, tol, ARRAY_TOL, 1 if lazy and workers is None else workers)
-        request = replace(request, warm_start=warm_start)
-        whole = partial(denoise_array, self, given=given, request=request, most=self.most_samples)
+        request = request_for(self, tol, ARRAY_TOL, 1 if lazy and workers is None else workers, warm_start)
         if not lazy:
-            return whole(image)
-        layout = layout_for(self, np.shape(image), given)
-        return denoise_lazily(self, image, layout, request, self.most_samples, whole)  # type: ignore[no-any-return]
+            return denoise_array(self, image, given, request, self.most_samples)
+        whole = partial(self.denoise, tol=tol, workers=request.threads, warm_start=warm_start, **given._asdict())
+        return denoise_lazily(self, image, given, request, self.most_samples, whole)  # type: ignore[no-any-return]
 
     def loss_and_gradient(
         self,
@@ -207,6 +205,16 @@ class Denoiser(CalibratedPrior):
         """
         return scale(self, channels_first(as_nan(image), self.channel_axis))
 
+    def unscaled(self, pixels: Array) -> Array:
+        """The reverse of `scaled`.
+
+        Parameters
+        ----------
+        pixels : ndarray
+            With the channels first.
+        """
+        return np.asarray(channels_back(unscale(self, pixels), self.channel_axis))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as JSON.
 
@@ -231,9 +239,13 @@ class Denoiser(CalibratedPrior):
         Denoiser
             A `Model` if the prior is total variation.
         """
-        kind, settings, calibration = read_model(path)
+        kind, settings = read_content(path)
+        model = Denoiser._classes.get(kind.name, Denoiser)
+        model = cls if model is not Denoiser and issubclass(cls, model) else model  # a user's subclass of that
+        check_keys(path, settings, keys_for(kind, model, settings))
         try:
-            return denoiser_of(kind.from_settings(**settings), cls, **calibration)
+            prior = kind.from_settings(**{name: settings.pop(name) for name in field_names(kind)})
+            return model(**settings | model._arguments_for(prior))
         except (TypeError, ValueError) as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
 
@@ -269,14 +281,13 @@ class Denoiser(CalibratedPrior):
         arguments = self._arguments_for(self.regulariser) | calibration_of(self)
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in arguments.items())})"
 
-# %% ../../nbs/source/models/denoiser.ipynb #2ada0ae9
+# %% ../../nbs/source/models/denoiser.ipynb #7569ed57
 AnyDenoiser = TypeVar("AnyDenoiser", bound=Denoiser)
 
 
-def denoiser_of(prior: Prior, asked_for: type[Denoiser] = Denoiser, **calibration: Any) -> Denoiser:
-    "A model with this prior. It is of the prior's own class, or of the one `asked_for` if that extends it."
+def denoiser_of(prior: Prior, **calibration: Any) -> Denoiser:
+    "A model with this prior, of the prior's own class if it has one."
     kind = Denoiser._classes.get(prior.name, Denoiser)
-    kind = asked_for if kind is not Denoiser and issubclass(asked_for, kind) else kind
     return kind(**calibration | kind._arguments_for(prior))
 
 

@@ -58,11 +58,11 @@ def parts_of(model: CalibratedPrior, pixels: Array) -> list[Subproblem]:
         parts.append(Subproblem(channels, conditions, prior))
     return parts
 
-# %% ../../nbs/source/models/following.ipynb #9af68cce
+# %% ../../nbs/source/models/following.ipynb #87bf0c6d
 def is_noiseless(model: CalibratedPrior, pixels: Array) -> bool:
     "Whether a model that follows the noise finds none in this image. Warns of that, or if it cannot tell."
-    if not model.follow_noise:
-        return False
+    if not model.follow_noise or np.isnan(pixels).all():
+        return model.follow_noise
     ratio = noise_ratio(model, scaled := scale(model, pixels))
     if ratio is None:
         warn(f"the image is too small to estimate its noise, so the level was taken to be {model.usual_noise:.3g}")

@@ -5,52 +5,54 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/models/model_file.ipynb #ce2e218b
+# %% ../../nbs/source/models/model_file.ipynb #604808ef
 import json
 import os
-import secrets
-import shutil
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from dynsamp.models.calibration import CALIBRATION, CalibratedPrior, calibration_of
-from dynsamp.priors.prior import DEFAULT_PRIOR, PRIORS, Prior
+from dynsamp.core.atomic import atomic_write
+from dynsamp.models.calibration import CALIBRATION, CalibratedPrior
+from dynsamp.priors.prior import DEFAULT_PRIOR, PRIORS, Prior, field_names, fields_of
+from dynsamp.priors.weighted import WeightedPrior
 
-# %% ../../nbs/source/models/model_file.ipynb #3fe8fbcd
+# %% ../../nbs/source/models/model_file.ipynb #84964080
 FORMAT, VERSION = "dynsamp-model", 1
-OPTIONAL = ("usual_brightness", "channel_scales", "channel_factors", "axes")  # written only if they have a value
-OF_THE_NOISE = ("usual_noise", "follow_noise")  # in every file of version 2
+OPTIONAL = ("channel_scales", "channel_factors", "axes")  # written only if they have a value
+OF_THE_NOISE = ("usual_noise", "usual_brightness", "follow_noise")  # the keys that version 1 lacks
+PLAIN = (int, float, str, list, dict, type(None))  # what JSON gives back as it was
+
+
+def check_storable(prior: Prior) -> None:
+    "Raise unless the fields of this prior can stand beside the others in a file."
+    for name, value in prior.settings().items():
+        if name in (*CALIBRATION, "format", "version", "prior") or not isinstance(value, PLAIN):
+            raise ValueError(
+                f"the field {name!r} of the prior {prior.name!r} cannot be saved: "
+                "it must hold a number, text, list or dict, under a name that a model does not have itself"
+            )
 
 
 def settings_of(model: CalibratedPrior) -> dict[str, Any]:
-    "The keys and values of this model's file."
-    prior, calibration = model.regulariser, calibration_of(model)
-    settings = prior.settings() | {key: value for key, value in calibration.items() if value or key not in OPTIONAL}
-    if prior.name == DEFAULT_PRIOR and not any(calibration[key] for key in (*OF_THE_NOISE, *OPTIONAL)):
-        return {key: value for key, value in settings.items() if key not in OF_THE_NOISE}
+    "The keys and values of this model's file. Long lists come last, and only named weights follow the brightness."
+    prior = model.regulariser
+    own, left_out = prior.settings(), ["regulariser"] + ["usual_brightness"] * (not isinstance(prior, WeightedPrior))
+    settings = own | {key: value for key, value in fields_of(model).items() if key not in (*own, *left_out)}
+    if prior.name == DEFAULT_PRIOR and not any(settings[key] for key in (*OF_THE_NOISE, *OPTIONAL)):
+        return {key: value for key, value in settings.items() if key not in (*OF_THE_NOISE, *OPTIONAL)}
     return {"prior": prior.name} | dict(sorted(settings.items(), key=lambda item: isinstance(item[1], list)))
 
-# %% ../../nbs/source/models/model_file.ipynb #510ea708
+# %% ../../nbs/source/models/model_file.ipynb #aa4bdedb
 def write_settings(path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
-    "Write a model's settings to a file beside `path`, and then move that into place."
+    "Write a model's settings, whole or not at all."
     target = Path(path)
     if target.is_dir() or not target.parent.is_dir():
         raise ValueError(f"cannot save the model as {target}: give a file name in a folder that exists")
-    content = {"format": FORMAT, "version": VERSION + ("prior" in settings), **settings}
-    draft = target.with_name(f".dynsamp-{secrets.token_hex(4)}")
-    try:
-        with draft.open("w", encoding="utf-8") as file:
-            file.write(json.dumps(content, indent=2) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(OSError):  # there is no old file, or the file system has no modes
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    content = {"format": FORMAT, "version": VERSION + ("prior" in settings)}
+    content |= {key: value for key, value in settings.items() if value is not None or key not in OPTIONAL}
+    with atomic_write(target, overwrite=True) as draft:
+        draft.write_text(json.dumps(content, indent=2) + "\n", "utf-8")
 
 # %% ../../nbs/source/models/model_file.ipynb #717e1be4
 def read_content(path: str | os.PathLike[str]) -> tuple[type[Prior], dict[str, Any]]:
@@ -75,14 +77,13 @@ def read_content(path: str | os.PathLike[str]) -> tuple[type[Prior], dict[str, A
         )
     return PRIORS[prior], content
 
-# %% ../../nbs/source/models/model_file.ipynb #6d4b24d0
+# %% ../../nbs/source/models/model_file.ipynb #d59c45db
 def check_keys(path: str | os.PathLike[str], settings: dict[str, Any], keys: Sequence[str]) -> None:
     "Raise unless the settings from this file have exactly these keys."
-    name = os.fspath(path)
     if missing := [key for key in keys if key not in settings]:
-        raise ValueError(f"{name} lacks {', '.join(missing)}: restore the file, or learn the model again")
+        raise ValueError(f"{path} lacks {', '.join(missing)}: restore the file, or learn the model again")
     if unknown := [key for key in settings if key not in keys]:
-        raise ValueError(f"{name} has the unknown key {unknown[0]!r}: remove it, or correct its spelling")
+        raise ValueError(f"{path} has the unknown key {unknown[0]!r}: remove it, or correct its spelling")
 
 
 def read_settings(path: str | os.PathLike[str], keys: Sequence[str]) -> dict[str, Any]:
@@ -91,13 +92,11 @@ def read_settings(path: str | os.PathLike[str], keys: Sequence[str]) -> dict[str
     check_keys(path, settings, keys)
     return settings
 
-# %% ../../nbs/source/models/model_file.ipynb #37719ba1
-def read_model(path: str | os.PathLike[str]) -> tuple[type[Prior], dict[str, Any], dict[str, Any]]:
-    "The prior's class in a model file, the settings for that, and the calibration. No key is missing or unknown."
-    kind, settings = read_content(path)
-    own = [item.name for item in fields(kind) if item.init]
-    knows_its_noise = any(key in settings for key in (*OF_THE_NOISE, "usual_brightness"))
-    may_lack = OPTIONAL if knows_its_noise else (*OPTIONAL, *OF_THE_NOISE)
-    shared = [key for key in CALIBRATION if key in settings or key not in may_lack]
-    check_keys(path, settings, list(dict.fromkeys(own + shared)))
-    return kind, {key: settings[key] for key in own}, {key: settings[key] for key in shared}
+# %% ../../nbs/source/models/model_file.ipynb #6598722f
+def keys_for(prior: type[Prior], model: type[CalibratedPrior], settings: dict[str, Any]) -> list[str]:
+    "The keys that a file with these settings must have, if it is to hold a model of these classes."
+    may_lack = [*OPTIONAL] + ["usual_brightness"] * (not issubclass(prior, WeightedPrior))
+    if not settings.keys() & OF_THE_NOISE:
+        may_lack += OF_THE_NOISE
+    names = dict.fromkeys([*field_names(prior), *field_names(model)])
+    return [name for name in names if name != "regulariser" and (name in settings or name not in may_lack)]

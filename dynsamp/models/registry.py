@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/models/registry.ipynb #528707d0
+# %% ../../nbs/source/models/registry.ipynb #362c0487
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+from typing import ClassVar
 
 from dynsamp.core.arrays import Array
 from dynsamp.models.calibration import image_for, scale
@@ -16,28 +17,28 @@ from dynsamp.models.denoiser import Denoiser
 from dynsamp.priors.fidelities import Fidelity
 from dynsamp.priors.filters.prior import Filters
 from dynsamp.priors.filters.weighting import Stage
-from dynsamp.priors.prior import Prior, Request, fields_of
+from dynsamp.priors.prior import Prior, Request, field_names, fields_of
 from dynsamp.priors.tv.fast_problem import FastProblem
 from dynsamp.priors.tv.prior import TotalVariation
 
-# %% ../../nbs/source/models/registry.ipynb #ee33f20c
+# %% ../../nbs/source/models/registry.ipynb #f1c12c7d
 class SpreadDenoiser(Denoiser):
     "A denoiser that has the fields of its prior among its own, and makes the prior from them."
 
     _kind: ClassVar[type[Prior]]
 
+    _arguments_for = staticmethod(fields_of)  # type: ignore[assignment]
+
+    @cached_property
+    def regulariser(self) -> Prior:
+        "The prior that the fields describe."
+        return self._kind.from_settings(**{name: getattr(self, name) for name in field_names(self._kind)})
+
     def __post_init__(self) -> None:
-        prior = self._kind.from_settings(
-            **{item.name: getattr(self, item.name) for item in fields(self._kind) if item.init}
-        )
-        vars(self).update(fields_of(prior), regulariser=prior)
+        vars(self).update(fields_of(self.regulariser))  # as the prior has checked them
         super().__post_init__()
 
-    @staticmethod
-    def _arguments_for(prior: Prior) -> dict[str, Any]:
-        return fields_of(prior)
-
-# %% ../../nbs/source/models/registry.ipynb #1f0f9863
+# %% ../../nbs/source/models/registry.ipynb #a7a826e0
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(SpreadDenoiser):
     """A total-variation denoiser: it minimises Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f).
@@ -77,7 +78,7 @@ class Model(SpreadDenoiser):
     h: float | None = None
     boundary: str = "neumann"
 
-    _kind = TotalVariation
+    _kind, prior = TotalVariation, TotalVariation.name
 
     def problem(self, noisy: Array, threads: int = 1) -> FastProblem:
         """The denoising problem of one image, for the solvers of the tutorial.
@@ -104,7 +105,7 @@ class Model(SpreadDenoiser):
         plain = self.boundary == "neumann" and self.channel_axis is None and len(set(self.spacing or [1])) == 1
         return 1 / (self.weights["gaussian"] * self.h) if only_gaussian and plain and self.h else None
 
-# %% ../../nbs/source/models/registry.ipynb #f34cd8ea
+# %% ../../nbs/source/models/registry.ipynb #f3af1728
 @dataclass(frozen=True, eq=False, repr=False)
 class FilterModel(SpreadDenoiser):
     """A denoiser that minimises ½‖u − f‖² + ½ Σ Λ·(Ku)², with learned filters K and weights Λ that follow the image.
@@ -119,7 +120,7 @@ class FilterModel(SpreadDenoiser):
     _: KW_ONLY
     dimensions: int = 2
 
-    _kind = Filters
+    _kind, prior = Filters, Filters.name
 
     def normalised(self, pixels: Array) -> Array:
         "A `scaled` image as the energy sees it: less its mean, with its channels rotated, and in noise levels."
@@ -132,5 +133,5 @@ class FilterModel(SpreadDenoiser):
         own = "each one's own noise level"
         return f"<learned filters for {kind}{channels}, at {own if self.follow_noise else level}>"
 
-# %% ../../nbs/source/models/registry.ipynb #02edb0eb
-Denoiser._classes.update({kind._kind.name: kind for kind in (Model, FilterModel)})
+# %% ../../nbs/source/models/registry.ipynb #22732c88
+Denoiser._classes.update({Model.prior: Model, FilterModel.prior: FilterModel})

@@ -26,19 +26,21 @@ from dynsamp.noise.sample import sampled
 from dynsamp.priors.prior import SEAM, Conditions, Prior, Request, Scene
 from dynsamp.priors.weighted import WeightedPrior, factors_for
 
-# %% ../../nbs/source/models/solving.ipynb #a2d0a913
+# %% ../../nbs/source/models/solving.ipynb #25d81a1a
 ARRAY_TOL, FILE_TOL, PSNR_TOL = 1e-6, 1e-5, 1e-4  # for an array, for a file, and as exact as a PSNR needs
 
 
-def request_for(model: CalibratedPrior, tol: float | None, suggested: float, workers: int | None) -> Request:
+def request_for(
+    model: CalibratedPrior, tol: float | None, suggested: float, workers: int | None, warm_start: bool = True
+) -> Request:
     "The checked request for a user's `tol` and `workers`."
     tol = model.regulariser.tolerance(suggested) if tol is None else number(tol, "tol", below=1)
-    return Request(tol or 0.0, thread_count(workers))
+    return Request(tol or 0.0, thread_count(workers), warm_start=warm_start)
 
-# %% ../../nbs/source/models/solving.ipynb #17764bd7
+# %% ../../nbs/source/models/solving.ipynb #1176d711
 def prepared(prior: Prior, noisy: Array) -> Array:
-    "The scaled image as this prior can take it."
-    return noisy if prior.handles_missing else filled(noisy)
+    "The scaled image as this prior can take it. It may be the user's own array, so the view is read-only."
+    return np.broadcast_to(noisy if prior.handles_missing else filled(noisy), noisy.shape)
 
 
 def solve_part(prior: Prior, noisy: Array, request: Request) -> Array:
@@ -47,8 +49,8 @@ def solve_part(prior: Prior, noisy: Array, request: Request) -> Array:
     if missing.all():
         return noisy.copy()
     result = prior.solve(prepared(prior, noisy), request)
-    if np.shape(result) != noisy.shape:
-        raise ValueError(f"the prior {prior.name!r} must return the shape {noisy.shape}, not {np.shape(result)}")
+    if np.shape(result) != noisy.shape or np.isnan(result).all():
+        raise ValueError(f"the prior {prior.name!r} must return the shape {noisy.shape}, with numbers in it")
     return np.where(missing, np.nan, result) if missing.any() else result
 
 # %% ../../nbs/source/models/solving.ipynb #dd6318ad
@@ -68,40 +70,31 @@ class Solver:
         results = [solve_part(part.prior, scaled[part.channels], self.request) for part in self.parts]
         return np.concatenate(results) if len(results) > 1 else results[0]
 
-# %% ../../nbs/source/models/solving.ipynb #aa403c29
+# %% ../../nbs/source/models/solving.ipynb #374f7537
 def denoise_image(model: CalibratedPrior, image: Image, request: Request, most_samples: int) -> Array:
     "The denoised pixels, in the image's own units."
     is_tiled = model.regulariser.tiles_in_memory and image.pixels.size > most_samples
     sample = image.with_pixels(sampled(image.pixels)) if is_tiled or model.follow_noise else image
     if is_tiled:
         return tiler_for(model, sample, image.pixels.shape, request, most_samples)(image.pixels)
-    if is_unchanged(model, sample.pixels):
+    if is_noiseless(model, sample.pixels):
         return image.pixels.copy()
     return unscale(model, Solver.of(model, sample, request)(scale(model, image.pixels)))
 
-
-def is_unchanged(model: CalibratedPrior, sample: Array) -> bool:
-    "Whether the model follows the noise, and this image has none."
-    return model.follow_noise and bool(np.isnan(sample).all() or is_noiseless(model, sample))
-
-# %% ../../nbs/source/models/solving.ipynb #45e6204e
+# %% ../../nbs/source/models/solving.ipynb #c3f68d53
 def scene_of(scaled: Array) -> Scene:
     "What a prior needs to know of this image to say how far a cut is felt."
     noise = 0 if too_small(scaled.shape[1:]) or np.isnan(scaled).all() else noise_of(scaled).level
     return Scene(float(np.ptp(present(scaled))) or 1, noise, brightness_of(scaled) or 1, scaled.ndim - 1)
 
-
-def overlaps_of(model: CalibratedPrior, reach: float, dimensions: int, layout: Layout) -> tuple[int, ...]:
-    "The overlap along each spatial axis, for a prior with this reach."
-    return overlaps_for(reach, (layout.spacing if model.regulariser.uses_spacing else None) or (1,) * dimensions)
-
-# %% ../../nbs/source/models/solving.ipynb #dde0c3b1
+# %% ../../nbs/source/models/solving.ipynb #5ba74fed
 def usual_overlaps(model: CalibratedPrior, shape: tuple[int, ...], layout: Layout) -> tuple[int, ...]:
     "The overlaps for an image of this shape, with its channels first, that has not been read."
     noise, brightness = model.usual_noise or 0, model.usual_brightness or model.data_range
     scene = Scene(usual_span(model), noise / model.data_range, brightness / model.data_range, len(shape) - 1)
     priors = [model.regulariser.adapted(Conditions(factor=factor)) for factor in model.channel_factors or [1]]
-    return overlaps_of(model, max(prior.for_shape(shape[1:]).reach(scene) for prior in priors), len(shape) - 1, layout)
+    reach = max(prior.for_shape(shape[1:]).reach(scene) for prior in priors)
+    return overlaps_for(reach, scene.dimensions, layout.spacing if model.regulariser.uses_spacing else None)
 
 # %% ../../nbs/source/models/solving.ipynb #b2c2ab9b
 def solve_tile(model: CalibratedPrior, solver: Solver, overlaps: tuple[int, ...], most: int, tile: Array) -> Array:
@@ -112,15 +105,15 @@ def solve_tile(model: CalibratedPrior, solver: Solver, overlaps: tuple[int, ...]
         model, solver(scaled) if factor == 1 else Tiler(solver, tile.shape, overlaps, most // factor)(scaled)
     )
 
-# %% ../../nbs/source/models/solving.ipynb #c4bd0909
+# %% ../../nbs/source/models/solving.ipynb #234f7d6c
 def tiler_for(model: CalibratedPrior, sample: Image, shape: tuple[int, ...], request: Request, most: int) -> Tiler:
     "How to denoise an image of this shape, with its channels first, in tiles of at most so many values."
     solver = Solver.of(model, sample, replace(request, seam=SEAM * usual_span(model)))
     parts = [part._replace(prior=part.prior.for_shape(shape[1:])) for part in solver.parts]
     scaled = scale(model, sample.pixels)
     reach = max(part.prior.reach(scene_of(scaled[part.channels])) for part in parts)
-    overlaps = overlaps_of(model, reach, len(shape) - 1, sample.layout)
-    if is_unchanged(model, sample.pixels):
+    overlaps = overlaps_for(reach, len(shape) - 1, sample.layout.spacing if model.regulariser.uses_spacing else None)
+    if is_noiseless(model, sample.pixels):
         return Tiler(np.copy, shape, overlaps, most)
     return Tiler(partial(solve_tile, model, replace(solver, parts=parts), overlaps, most), shape, overlaps, most)
 
@@ -131,7 +124,7 @@ def weighted_prior(model: CalibratedPrior) -> WeightedPrior:
         raise TypeError(f"a model of {model.regulariser.description} has no weights by name")
     return model.regulariser
 
-# %% ../../nbs/source/models/solving.ipynb #b6474907
+# %% ../../nbs/source/models/solving.ipynb #a4d2ddba
 def pair_derivatives(model: CalibratedPrior, clean: Image, noisy: Image, request: Request) -> Derivatives:
     "The loss of one pair, and its derivatives in the model's own weights."
     prior, request = weighted_prior(model), replace(request, spacing=noisy.layout.spacing)
@@ -141,6 +134,8 @@ def pair_derivatives(model: CalibratedPrior, clean: Image, noisy: Image, request
     for channels, conditions, adapted in parts_of(model, noisy.pixels):
         found.append(adapted.derivatives(target[channels], prepared(adapted, scaled[channels]), request))
         factors.append(factors_for(prior, conditions))
+    if np.shape(found[0].gradient) != (len(prior.weights),):
+        raise ValueError(f"the prior {prior.name!r} must give one derivative for each of {', '.join(prior.weights)}")
     hessians = [d.hessian * np.outer(by, by) for d, by in zip(found, factors, strict=True) if d.hessian is not None]
     return Derivatives(
         loss=sum(each.loss for each in found),

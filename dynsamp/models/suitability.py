@@ -5,7 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/models/suitability.ipynb #2c6d9d12
+# %% ../../nbs/source/models/suitability.ipynb #1a8e94f4
+from collections.abc import Iterator
+
 import numpy as np
 
 from dynsamp.core.arrays import Array, present
@@ -77,20 +79,18 @@ def noise_mismatch(model: CalibratedPrior, pixels: Array) -> str:
         f"{model.usual_noise:.3g}: learn it with follow_noise=True (--follow-noise), or on images like this"
     )
 
-# %% ../../nbs/source/models/suitability.ipynb #9490e284
-def layout_mismatches(model: CalibratedPrior, layout: Layout) -> list[str]:
+# %% ../../nbs/source/models/suitability.ipynb #63ac5773
+def layout_mismatches(model: CalibratedPrior, layout: Layout) -> Iterator[str]:
     "What is wrong with the spacing, and with the channels."
-    messages = []
     stretch = np.divide(layout.spacing or 1, model.spacing or 1) if not model.regulariser.uses_spacing else np.ones(1)
     if stretch.max() > 1.5 * stretch.min():
-        messages.append(
+        yield (
             f"the model was learned at the spacing {model.spacing or 'of square pixels'}, "
             f"and cannot adapt to {layout.spacing}: learn a model on images like this one"
         )
     if model.dimensions and (model.channel_axis is None) != (layout.channel_axis is None):
         learned, given = ("grey", "colour") if model.channel_axis is None else ("colour", "grey")
-        messages.append(f"the model was learned on {learned} images, but this one is {given}")
-    return messages
+        yield f"the model was learned on {learned} images, but this one is {given}"
 
 # %% ../../nbs/source/models/suitability.ipynb #bb5fcafc
 def check_suits(model: CalibratedPrior, image: Image, values: Array) -> None:

@@ -18,20 +18,20 @@ from dynsamp.core.arrays import Array, Box
 from dynsamp.core.checks import warn
 from dynsamp.priors.prior import SEAM
 
-# %% ../../nbs/source/models/tiles.ipynb #c61e6e7b
+# %% ../../nbs/source/models/tiles.ipynb #49557db9
 LIMITS = {2: (64, 256), 3: (16, 48)}  # in pixels of the finest axis, by the number of dimensions
 
 
-def overlaps_for(reach: float, spacing: Sequence[float]) -> tuple[int, ...]:
+def overlaps_for(reach: float, dimensions: int, spacing: Sequence[float] | None = None) -> tuple[int, ...]:
     "The overlap along each axis. Warns if the limits leave less than is needed."
-    least, most = LIMITS[len(spacing)]
+    (least, most), steps = LIMITS[dimensions], spacing or (1,) * dimensions
     if reach > most:
         warn(
             "the model smooths so far beyond the noise that the tiles of this large image may differ by up to "
             f"{min(SEAM * reach / most, 1):.2%} of its range where they meet: learn a model on images like it"
         )
     overlap = min(max(reach, least), most)
-    return tuple(max(math.ceil(overlap * min(spacing) / step), least // 2) for step in spacing)
+    return tuple(max(math.ceil(overlap * min(steps) / step), least // 2) for step in steps)
 
 # %% ../../nbs/source/models/tiles.ipynb #13dcedf3
 def cuts(lengths: Sequence[int], overlaps: Sequence[int], most: int) -> list[list[int]]:

@@ -6,7 +6,7 @@
 __all__ = ['SIGMAS', 'READINGS', 'THETAS', 'BOTH', 'PAGES', 'FILE', 'figure_1', 'table_1', 'table_2', 'table_3', 'with_others',
            'everything', 'stored', 'main']
 
-# %% ../../nbs/source/paper/results.ipynb #b4708869
+# %% ../../nbs/source/paper/results.ipynb #8b09fc14
 import json
 import os
 import sys
@@ -19,6 +19,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 from tqdm import tqdm
 
 from .experiments import SEEDS, Result, Run, compute
@@ -138,3 +139,33 @@ def main(pages: Sequence[str]) -> None:
 
 if __name__ == "__main__" and "__file__" in globals():
     main(sys.argv[1:])
+
+# %% ../../nbs/source/paper/results.ipynb #35fe0a0d
+def between_processors(page: str) -> str:
+    "A sentence on how the runs of this page change on the generic processor."
+    generic = read_results(GENERIC_FILE)
+    pairs = [(stored(run), generic[run]) for run in PAGES[page] if run in generic]
+    recounts = [abs(other.solves / ours.solves - 1) for ours, other in pairs if other.solves != ours.solves]
+    differences = [other.difference(ours) for ours, other in pairs]
+    counts = f"{len(recounts)} ended on another count of solves, off by up to {max(recounts):.0%}" if recounts else ""
+    return (
+        f"Of {len(pairs)} runs repeated with the kernels compiled for a generic processor, "
+        f"{counts or 'none changed its count of solves'}. "
+        f"The weights moved by {100 * np.median(differences):.1g}% in the median, "
+        f"and by {100 * max(differences):.1g}% at most."
+    )
+
+# %% ../../nbs/source/paper/results.ipynb #016cc527
+def provenance(page: str) -> str:
+    "The note, as Markdown for a page in `nbs/paper`."
+    newton = any(run.solver == "newton" for run in PAGES[page])
+    return (
+        f"- **Our choices.** The paper gives no start and no stopping rule. Every weight starts at {START:.0f}, and "
+        "unless it says otherwise a run stops by [the step rule](../method/07b_algorithm_1.ipynb#When-to-stop).\n"
+        "- **The solver.** The numbers come from [the fast solver](../method/10_fast_solver.ipynb), "
+        "a first-order method, and not from the paper's semismooth Newton"
+        f"{', except where they are marked Newton' if newton else ''}.\n"
+        "- **They are stored.** The site and the first display show [stored runs](../source/paper/results.ipynb). "
+        "In Jupyter, moving a control recomputes.\n"
+        f"- **They can vary between processors.** {between_processors(page)}"
+    )

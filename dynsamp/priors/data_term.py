@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/priors/data_term.ipynb #fc38e412
+# %% ../../nbs/source/priors/data_term.ipynb #2dbdf021
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from dynsamp.priors.huber import Huber
 from dynsamp.priors.poisson import Poisson
 from dynsamp.priors.weighted import Parameter
 
-# %% ../../nbs/source/priors/data_term.ipynb #cc4cabe5
+# %% ../../nbs/source/priors/data_term.ipynb #04b8a1c6
 BUILT_IN = (Gaussian, Impulse, Poisson, Huber)
 Noise = str | type[Fidelity] | Sequence[str | type[Fidelity]]
 
@@ -25,14 +26,12 @@ Noise = str | type[Fidelity] | Sequence[str | type[Fidelity]]
 def fidelities(noise: Noise) -> tuple[type[Fidelity], ...]:
     "The classes for a name, a class, a sequence of those, or names separated by commas."
     items = noise.split(",") if isinstance(noise, str) else noise if isinstance(noise, Sequence) else [noise]
-    found = [REGISTRY.get(item.strip()) if isinstance(item, str) else item for item in items]
-    kinds = []
-    for item, kind in zip(items, found, strict=True):
+    kinds: list[Any] = [REGISTRY.get(item.strip()) if isinstance(item, str) else item for item in items]
+    for item, kind in zip(items, kinds, strict=True):
         if not (isinstance(kind, type) and issubclass(kind, Fidelity) and hasattr(kind, "name")):
             raise ValueError(
                 f"unknown noise {item!r}: choose from {', '.join(REGISTRY)}, or first define a Fidelity of that name"
             )
-        kinds.append(kind)
     if not kinds or len({kind.name for kind in kinds}) < len(kinds):
         raise ValueError(f"noise must name at least one fidelity and each only once, not {noise!r}")
     return tuple(kinds)

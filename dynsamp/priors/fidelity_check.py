@@ -17,13 +17,12 @@ from dynsamp.core.arrays import Array
 from dynsamp.priors.data_term import fidelities
 from dynsamp.priors.fidelities import Fidelity
 
-# %% ../../nbs/source/priors/fidelity_check.ipynb #8aac8ee8
+# %% ../../nbs/source/priors/fidelity_check.ipynb #54159dd1
 def mismatch(function: Callable[[float], Array], declared: ArrayLike, step: float) -> Array:
     "At each point, how far `declared` lies outside the one-sided differences of function(shift), relatively."
     left, right = (function(0) - function(-step)) / step, (function(step) - function(0)) / step
     outside = np.abs(np.asarray(declared) - np.clip(declared, np.minimum(left, right), np.maximum(left, right)))
-    relative: Array = outside / (np.abs(right) + np.abs(right).mean() + 1e-300)
-    return np.nan_to_num(relative, nan=np.inf)
+    return np.asarray(np.nan_to_num(outside / (np.abs(right) + np.abs(right).mean() + 1e-300), nan=np.inf))
 
 # %% ../../nbs/source/priors/fidelity_check.ipynb #7c820fb0
 def check_fidelity(fidelity: str | type[Fidelity], *, gamma: float = 100.0, rtol: float = 1e-4) -> dict[str, float]:

@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/priors/prior.ipynb #a9cacc0d
+# %% ../../nbs/source/priors/prior.ipynb #4d983df3
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
 from dynsamp.core.arrays import Array
+from dynsamp.core.checks import check_choice
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.core.image import Spacing
 
@@ -221,14 +222,18 @@ class Prior(ABC):
             cls.description = cls.__dict__.get("description", name)
             PRIORS[name] = cls
 
-# %% ../../nbs/source/priors/prior.ipynb #29bc375b
+# %% ../../nbs/source/priors/prior.ipynb #a63577a8
+def field_names(kind: Any) -> list[str]:
+    "The names of the arguments of this dataclass."
+    return [item.name for item in fields(kind) if item.init]
+
+
 def fields_of(instance: Any) -> dict[str, Any]:
     "The arguments from which this dataclass could be made again."
-    return {item.name: getattr(instance, item.name) for item in fields(instance) if item.init}
+    return {name: getattr(instance, name) for name in field_names(instance)}
 
 
 def prior_named(name: str) -> type[Prior]:
     "The registered class of this name."
-    if name not in (names := sorted(PRIORS, key=lambda other: other != DEFAULT_PRIOR)):
-        raise ValueError(f"prior must be one of {', '.join(names)}, not {name!r}")
+    check_choice(name, "prior", sorted(PRIORS, key=lambda other: other != DEFAULT_PRIOR))
     return PRIORS[name]

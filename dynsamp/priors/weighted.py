@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/priors/weighted.ipynb #a831db16
+# %% ../../nbs/source/priors/weighted.ipynb #e832848d
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -27,7 +27,7 @@ class Parameter(NamedTuple):
     least: float = 0.0
     ripple: float = 0.0  # the height of false minima in the loss, as a share of it
 
-# %% ../../nbs/source/priors/weighted.ipynb #59fc3ca3
+# %% ../../nbs/source/priors/weighted.ipynb #4e4a71bf
 @dataclass(frozen=True)
 class WeightedPrior(Prior):
     """A prior with a few named weights, which `learn` finds with error bars.
@@ -66,6 +66,10 @@ class WeightedPrior(Prior):
         **options
             Those of `learn`'s arguments that `option_names` lists.
         """
+        if any(item.default is item.default_factory is MISSING for item in fields(cls)):
+            raise TypeError(
+                f"{cls.__name__} needs @dataclass(frozen=True), and a default for weights and any other field"
+            )
         return cls(**options)
 
     def parameters(self) -> list[Parameter]:

@@ -49,7 +49,7 @@ h3, .warning { overflow-wrap: anywhere }
 # %% ../../nbs/source/show/report.ipynb #fb8a7c91
 REMOVED = "What was removed should look like noise: structure in it is lost detail."
 
-# %% ../../nbs/source/show/report.ipynb #4278d8c0
+# %% ../../nbs/source/show/report.ipynb #87776592
 def report(fit: Fit, validation: Validation, source: str, warnings: list[str] | None = None) -> str:
     "The page. `source` says where the pairs came from."
     scores = [(s.name, s.before, s.after) for s in validation.scores] + [("mean", validation.before, validation.after)]
@@ -66,7 +66,7 @@ def report(fit: Fit, validation: Validation, source: str, warnings: list[str] | 
         f"<h1>Learned {escape(fit.model.regulariser.description)}</h1><p>{escape(source)}</p>",
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in warnings or []),
         f"<h2>{result.capitalize()}</h2>{fit._repr_html_()}",
-        f"<h2>The course of learning</h2><p>{caption}</p>{part_html(plot_history(fit).png())}",
+        f"<h2>What was learned, and how</h2><p>{caption}</p>{part_html(plot_history(fit).png())}",
         f"<h2>{estimated.capitalize()}PSNR</h2><p>{escape(validation.note)}</p>",
         table(rows, ["image" if estimated else "pair", "noisy, dB", "denoised, dB", f"{estimated}gain, dB"]),
         f"<h2>Before and after</h2><p>{pictures}</p>",

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from dynsamp.files.atomic import atomic_write
+from dynsamp.core.atomic import atomic_write
 from dynsamp.files.format import to_stored
 from dynsamp.files.writing import group_series, list_images, transform_file, transform_series
 

@@ -1,8 +1,11 @@
 """Bad input to a model, and its file."""
 
 import json
+import pickle
+from dataclasses import dataclass
 from pathlib import Path
 
+import dask.array
 import numpy as np
 import pytest
 
@@ -84,3 +87,46 @@ def test_a_damaged_file_is_named(tmp_path, change, message):
     (tmp_path / "damaged.json").write_text(change(json.loads(VERSION_1.read_text())))
     with pytest.raises(ValueError, match=f"damaged.json.*{message}"):
         ds.Model.load(tmp_path / "damaged.json")
+
+
+@dataclass(frozen=True)
+class Annotated(ds.Model):
+    note: str = ""
+
+
+def test_a_subclass_keeps_its_own_fields_in_its_file(tmp_path):
+    Annotated({"gaussian": 100.0}, "from the second microscope").save(tmp_path / "model.json")
+    assert Annotated.load(tmp_path / "model.json").note == "from the second microscope"
+
+
+def test_the_fields_of_a_model_are_all_that_it_needs():
+    "So a pickle from a release, which holds only those, still works."
+    bare = object.__new__(ds.Model)
+    vars(bare).update({name: value for name, value in vars(MODEL).items() if name != "regulariser"})
+    assert ds.Model.prior == "tv"
+    assert np.array_equal(pickle.loads(pickle.dumps(bare)).denoise(np.eye(6)), MODEL.denoise(np.eye(6)))
+
+
+def test_a_model_that_follows_the_noise_is_refused_without_its_brightness(tmp_path):
+    ds.Model({"poisson": 9.0}, usual_noise=0.1, usual_brightness=0.5, follow_noise=True).save(path := tmp_path / "m")
+    path.write_text(path.read_text().replace('"usual_brightness": 0.5,', ""))
+    with pytest.raises(ValueError, match="lacks usual_brightness"):
+        ds.Model.load(path)
+
+
+def test_the_overlap_asks_a_fidelity_for_its_slope_whatever_its_name():
+    class Rounded(ds.Fidelity):
+        name = "rounded"
+
+        def value(self, u, f):
+            return np.hypot(u - f, 1e-4)
+
+        def slope(self, u, f):
+            return (u - f) / self.value(u, f)
+
+        def curvature(self, u, f):
+            return 1e-8 / self.value(u, f) ** 3
+
+    for name in ("rounded", "impulse"):  # both give way to a wide plateau, however stiff they are near the data
+        with pytest.warns(UserWarning, match="may differ by up to 0.62%|may differ by up to 0.63%"):
+            ds.Model({name: 3.0}, h=0.01).denoise(dask.array.zeros((2000, 2000)))

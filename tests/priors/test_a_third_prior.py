@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, make_dataclass, replace
 from pathlib import Path
 
 import dask.array
@@ -156,3 +156,24 @@ def test_mistakes_in_a_prior_are_named():
         ds.learn(PAIRS, prior="careless")
     with pytest.raises(ValueError, match="must return the shape"):
         ds.Denoiser(Careless()).denoise(NOISY[0])
+
+
+def variant(name, *fields, **members):
+    "A subclass of Quadratic with these fields and members, by its name."
+    return make_dataclass(name, fields, bases=(Quadratic,), namespace={"name": name} | members, frozen=True).name
+
+
+@pytest.mark.parametrize("extra", [("spacing", float, 1.0), ("version", int, 3), ("steps", tuple, (1, 2))])
+def test_a_field_that_would_not_come_back_from_the_file_is_refused_before_learning(extra):
+    with pytest.raises(ValueError, match=f"the field '{extra[0]}' .* cannot be saved"):
+        ds.learn(PAIRS, prior=variant("unstorable", extra))
+
+
+def test_other_slips_are_named():
+    with pytest.raises(TypeError, match="a default for weights"):
+        ds.learn(PAIRS, prior=variant("bare", ("weights", dict)))
+    two = ("weights", dict, field(default_factory=lambda: {"smoothing": 1.0, "other": 1.0}))
+    with pytest.raises(ValueError, match="one derivative for each of smoothing, other"):
+        ds.learn(PAIRS, prior=variant("short", two))
+    with pytest.raises(ValueError, match="read-only"):
+        ds.learn(PAIRS, prior=variant("overwriting", solve=lambda self, noisy, request: noisy.fill(0)))

@@ -18,8 +18,8 @@ from typing import IO, Any
 import numpy as np
 
 from dynsamp.core.arrays import Pixels
+from dynsamp.core.atomic import CheckedFile
 from dynsamp.core.checks import optional
-from dynsamp.files.atomic import CheckedFile
 from dynsamp.files.axes import stated_axes
 from dynsamp.files.format import BadFile, ImageFile, NoImage, can_hold, register_format
 from dynsamp.files.lazy import Values, read_raw, write_raw

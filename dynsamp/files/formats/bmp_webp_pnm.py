@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Pixels
-from dynsamp.files.atomic import CheckedFile
+from dynsamp.core.atomic import CheckedFile
 from dynsamp.files.format import MAX_PIXELS, BadFile, ImageFile, clipping_note, register_format, to_stored, turned
 from dynsamp.files.formats.png_jpeg import flat_part, is_grey, open_as, orientation_of
 from dynsamp.files.lazy import Values

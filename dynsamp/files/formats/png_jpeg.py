@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Pixels
-from dynsamp.files.atomic import CheckedFile
+from dynsamp.core.atomic import CheckedFile
 from dynsamp.files.format import BadFile, ImageFile, register_format, turned
 from dynsamp.files.lazy import Values
 from dynsamp.files.parts import Part

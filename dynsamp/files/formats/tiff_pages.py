@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Box, Pixels
-from dynsamp.files.atomic import CheckedFile
+from dynsamp.core.atomic import CheckedFile
 from dynsamp.files.lazy import SLAB, Lazy, Values, shared, sides, write_raw
 
 # %% ../../../nbs/source/files/formats/tiff_pages.ipynb #75980838

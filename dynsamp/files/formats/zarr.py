@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Box, Pixels
+from dynsamp.core.atomic import is_zarr
 from dynsamp.core.checks import optional
-from dynsamp.files.atomic import is_zarr
 from dynsamp.files.format import BadFile, check_size, register_format, to_stored
 from dynsamp.files.formats.arrays import Variables
 from dynsamp.files.formats.hdf5 import attributed_part, fill, read_box

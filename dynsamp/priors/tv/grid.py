@@ -88,7 +88,7 @@ class Grid(Padding):
         "The five-point Laplacian (seven-point in a volume)."
         return self.divergence(self.gradient(u))
 
-# %% ../../../nbs/method/01_discretisation.ipynb #ef25909f
+# %% ../../../nbs/method/01_discretisation.ipynb #fc51077e
 def inner(x: Array, y: Array) -> float:
     "⟨x, y⟩. Unlike `np.dot` it starts no threads, whose number would change the rounding."
     return float(np.einsum("i,i", x.ravel(), y.ravel(), dtype=np.float64))
@@ -96,5 +96,4 @@ def inner(x: Array, y: Array) -> float:
 
 def length(field: Array) -> Array:
     "The Euclidean length of a field at each node, over its channels and axes."
-    squares: Array = np.einsum("can,can->n", field, field)
-    return np.sqrt(squares)
+    return np.asarray(np.sqrt(np.einsum("can,can->n", field, field)))

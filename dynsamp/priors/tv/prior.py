@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/tv/prior.ipynb #ba05d67c
+# %% ../../../nbs/source/priors/tv/prior.ipynb #94f0444b
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from dynsamp.core.arrays import Array
-from dynsamp.core.checks import ConvergenceWarning, moderate, warn
+from dynsamp.core.checks import ConvergenceWarning, check_choice, moderate, warn
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.core.image import Spacing
 from dynsamp.core.missing import filled
@@ -44,7 +44,7 @@ def grid_for(noisy: Array, widths: tuple[float, ...], boundary: str) -> tuple[Gr
     pixels = np.where(holes, 0, filled(noisy) if (missing != holes).any() else noisy)
     return GridWithHoles(noisy.shape[1:], widths, boundary, holes), pixels
 
-# %% ../../../nbs/source/priors/tv/prior.ipynb #c9c1c59b
+# %% ../../../nbs/source/priors/tv/prior.ipynb #454b6cea
 # Measured on a photograph, a brain and blocks, with noise of 0.03 and 0.1
 AMONG_NOISE = {2: {1.0: 64}, 3: {1.0: 24, 1.5: 32}}  # the pixels that suffice if w is at most so many noise levels
 RAMP_SCALES = 48  # so many times the size of what a fidelity gives way to
@@ -55,14 +55,15 @@ def reach_of(term: Fidelity, h: float, scene: Scene) -> float:
     level = np.full(1, scene.brightness)
     w = 1 / (term.weight * h * (float(np.max(term.curvature(level, level))) or 1.0))
     among_noise = [enough for ratio, enough in AMONG_NOISE[scene.dimensions].items() if w <= ratio * scene.noise]
-    largest_slope = math.prod(term.ramp()) if isinstance(term, Ramp) else math.inf
+    ends = np.maximum(level + [-scene.span, scene.span], term.floor + 1e-9)
+    largest_slope = float(np.abs(term.slope(ends, level.repeat(2))).max())
     return max(min([w / (SEAM * scene.span), *among_noise]), RAMP_SCALES / (term.weight * largest_slope * h))
 
 # %% ../../../nbs/source/priors/tv/prior.ipynb #6ead6a40
 PULL = 1.5  # in units of 1/h; about what the best Gaussian weight gives on the brain slices
 GAUSSIAN_TILE = 9_000_000  # values, at about 100 bytes each; the other fidelities need more memory
 
-# %% ../../../nbs/source/priors/tv/prior.ipynb #970e73ec
+# %% ../../../nbs/source/priors/tv/prior.ipynb #90978cb2
 @dataclass(frozen=True)
 class TotalVariation(WeightedPrior):
     "It minimises Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f). `Model` explains the fields."
@@ -81,8 +82,7 @@ class TotalVariation(WeightedPrior):
 
     def __post_init__(self) -> None:
         weights, kinds = checked_weights(self.weights)
-        if self.boundary not in ("neumann", "dirichlet"):
-            raise ValueError(f"boundary must be 'neumann' or 'dirichlet', not {self.boundary!r}")
+        check_choice(self.boundary, "boundary", ("neumann", "dirichlet"))
         vars(self).update(
             weights=weights,
             noise=kinds,
