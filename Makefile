@@ -39,10 +39,11 @@ demo: $(DEMO_VENV)/bin/dynsamp ## Learn both priors from brain slices
 test: $(DEV) ## Run the tests, the notebooks and the site's browser tests
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist worksteal -m 'not lab' -ra $(ARGS)
 
+KERNEL_TESTS := test_filter_energy or filters_in_tiles or double_precision or nearly_blank or priors/filters
 test-widths: $(DEV) ## Run the filters' tests at both vector widths, whichever this processor prefers
 	for lanes in 16 32; do \
 		DYNSAMP_LANES=$$lanes OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests/filters/test_filter_energy.py \
-			tests/commands/test_large_files.py -k 'double_precision or filters' -ra $(ARGS) || exit; \
+			tests/commands/test_large_files.py tests/test_notebooks.py -k '$(KERNEL_TESTS)' -ra $(ARGS) || exit; \
 	done
 
 test-quarto: $(DEV) ## Build the site with Quarto, which must be on PATH, and run its browser tests

@@ -116,30 +116,6 @@ def stored(run: Run) -> Result:
         raise ValueError(f"{run} is not stored: add it to PAGES and run `make results`, or call compute")
     return everything()[run]
 
-# %% ../../nbs/source/paper/results.ipynb #71e28543
-def recompute(runs: Sequence[Run], path: Path) -> None:
-    "Carry out these runs on every core, and put them in the file in place of their earlier results."
-    results = read_results(path)
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        computed = pool.map(partial(compute, workers=1), runs)
-        results.update(zip(runs, tqdm(computed, desc=path.name, total=len(runs)), strict=True))
-    wanted = dict.fromkeys(run for page in PAGES.values() for run in page if run in results)
-    path.write_text("[\n" + ",\n".join(json.dumps([vars(run), vars(results[run])]) for run in wanted) + "\n]\n")
-
-# %% ../../nbs/source/paper/results.ipynb #614b04c3
-def main(pages: Sequence[str]) -> None:
-    "Recompute the runs of these pages, or of all."
-    if unknown := set(pages) - set(PAGES):
-        raise SystemExit(f"unknown page {unknown.pop()!r}: choose from {', '.join(PAGES)}")
-    runs = list(dict.fromkeys(run for page in pages or PAGES for run in PAGES[page]))
-    recompute(runs, FILE)
-    with patch.dict(os.environ, NUMBA_CPU_NAME="generic"):  # the new workers read it
-        recompute([run for run in runs if is_repeated(run)], GENERIC_FILE)
-
-
-if __name__ == "__main__" and "__file__" in globals():
-    main(sys.argv[1:])
-
 # %% ../../nbs/source/paper/results.ipynb #35fe0a0d
 def between_processors(page: str) -> str:
     "A sentence on how the runs of this page change on the generic processor."
@@ -169,3 +145,27 @@ def provenance(page: str) -> str:
         "In Jupyter, moving a control recomputes.\n"
         f"- **They can vary between processors.** {between_processors(page)}"
     )
+
+# %% ../../nbs/source/paper/results.ipynb #71e28543
+def recompute(runs: Sequence[Run], path: Path) -> None:
+    "Carry out these runs on every core, and put them in the file in place of their earlier results."
+    results = read_results(path)
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        computed = pool.map(partial(compute, workers=1), runs)
+        results.update(zip(runs, tqdm(computed, desc=path.name, total=len(runs)), strict=True))
+    wanted = dict.fromkeys(run for page in PAGES.values() for run in page if run in results)
+    path.write_text("[\n" + ",\n".join(json.dumps([vars(run), vars(results[run])]) for run in wanted) + "\n]\n")
+
+# %% ../../nbs/source/paper/results.ipynb #614b04c3
+def main(pages: Sequence[str]) -> None:
+    "Recompute the runs of these pages, or of all."
+    if unknown := set(pages) - set(PAGES):
+        raise SystemExit(f"unknown page {unknown.pop()!r}: choose from {', '.join(PAGES)}")
+    runs = list(dict.fromkeys(run for page in pages or PAGES for run in PAGES[page]))
+    recompute(runs, FILE)
+    with patch.dict(os.environ, NUMBA_CPU_NAME="generic"):  # the new workers read it
+        recompute([run for run in runs if is_repeated(run)], GENERIC_FILE)
+
+
+if __name__ == "__main__" and "__file__" in globals():
+    main(sys.argv[1:])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import dynsamp as ds
-from dynsamp.benchmark.optimisers import photographs
+from dynsamp.benchmark.baselines import photographs
 from dynsamp.learning.setup import Setup
 from dynsamp.learning.training import Training, following_helps, patch_workers
 
