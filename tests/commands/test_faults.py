@@ -203,7 +203,7 @@ def test_a_notebooks_fidelity_on_a_spawned_pool(monkeypatch):
     monkeypatch.setattr(sys.modules["__main__"], "Own", type("Own", (ds.Fidelity,), members), raising=False)
     pairs = ds.Pairs.simulated(ds.brain_slices(1), gaussian=0.05)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        with pytest.raises(TypeError, match="Own.*define your Fidelity in a module"):
+        with pytest.raises(TypeError, match="Own.*define your Fidelity or prior in a module"):
             ds.learn(pairs, sys.modules["__main__"].Own, executor=pool)
         assert pool.submit(abs, -1).result() == 1
         pool.submit(os._exit, 1).exception()

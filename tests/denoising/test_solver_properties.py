@@ -11,8 +11,8 @@ import pytest
 
 import dynsamp as ds
 from dynsamp.benchmark.baselines import relative_error
+from dynsamp.priors.tv import derivatives, sweeps
 from dynsamp.priors.tv import prior as tv_prior
-from dynsamp.priors.tv import sweeps
 from dynsamp.priors.tv.solver import solve, warm_start
 from dynsamp.priors.tv.ssn import energy, semismooth_newton
 
@@ -101,7 +101,8 @@ def test_poisson_takes_negative_values_as_zero():
 
 
 def test_an_unconverged_solve_warns(monkeypatch):
-    monkeypatch.setattr(tv_prior, "solve", lambda problem, tol: semismooth_newton(problem, tol, max_steps=1))
+    for module in (tv_prior, derivatives):
+        monkeypatch.setattr(module, "solve", lambda problem, tol: semismooth_newton(problem, tol, max_steps=1))
     noisy, model = ds.add_noise(np.zeros((12, 12)), gaussian=0.1, seed=0), ds.Model({"gaussian": 100})
     with pytest.warns(ds.ConvergenceWarning, match="relative error"):
         model.denoise(noisy)
