@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/source/aliases.ipynb #aef49cf3
+# %% ../nbs/source/aliases.ipynb #ed6851bf
 import inspect
 import sys
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from operator import attrgetter
@@ -231,9 +231,10 @@ def keep_member(kind: Any, old: str, new: str) -> None:
     kind.__init__, kind.__signature__ = with_either_name, signature.replace(parameters=parameters)
     setattr(kind, old, property(attrgetter(new)) if new in signature.parameters else getattr(kind, new))
 
-# %% ../nbs/source/aliases.ipynb #2c598684
+# %% ../nbs/source/aliases.ipynb #074a242e
+@cache
 def install() -> None:
-    "Make every row of the table work."
+    "Make every row of the table work. A second call, as when `dynsamp` is reloaded, does nothing."
     for old, new in ALIASES.items():
         if member := old.partition(":")[2].partition(".")[2]:
             path, _, new_member = new.rpartition(".")
