@@ -284,3 +284,16 @@ def test_images_of_another_layout():
     assert np.array_equal(grey.denoise(stack), expected)
     with pytest.warns(UserWarning, match="grey images"):
         assert grey.denoise(stack, channel_axis=0) == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_preconditioner_saves_steps_with_learned_filters():
+    clean = ds.brain_slices(8)
+    noisy = ds.add_noise(clean, gaussian=0.05, seed=0)
+    with pytest.warns(ds.ConvergenceWarning):
+        prior = ds.learn(ds.Pairs(clean, noisy), prior="filters", max_iterations=4).model.regulariser
+    layout = block_layout((1, 150, 150))
+    f = layout.embed(prior.normalised(noisy[:1]), np.float32)
+    plain = minimise(prior.stages, layout, f, tol=0.1)
+    scaled = minimise(prior.stages, layout, f, tol=0.1, step_tol=np.inf)
+    assert np.linalg.norm(scaled.u - plain.u) <= scaled.error + plain.error <= 0.2
+    assert scaled.steps < plain.steps

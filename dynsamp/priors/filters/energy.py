@@ -15,7 +15,7 @@ from dynsamp.core.compilation import compiled
 from dynsamp.core.threads import Map
 from dynsamp.priors.filters.bank import Bank, BlockLayout, block_layout
 from dynsamp.priors.filters.products import Floats
-from dynsamp.priors.filters.weighting import Stage, Weighting, stage_derivatives
+from dynsamp.priors.filters.weighting import Stage, Weighting, preconditioner, stage_derivatives
 
 # %% ../../../nbs/method/15a_learned_filters.ipynb #c7bb7e02
 @compiled
@@ -39,20 +39,21 @@ MOST_STEPS = 1000
 
 
 def conjugate_gradients(
-    penalty: Callable[[Floats], Floats], b: Floats, tol: float, peak: float | None = None
+    penalty: Callable[[Floats], Floats], b: Floats, tol: float, step_tol: float = 0.0, scaling: Floats | None = None
 ) -> tuple[Floats, float, int]:
-    "Solve x + penalty(x) = b. Returns x, the norm of the residual, and the steps that it took to bring that to `tol`."
-    x, residual, direction = np.zeros_like(b), b.copy(), b.copy()
-    square, steps = dot(b, b), 0
-    while steps < MOST_STEPS and (square > tol**2 or (peak and np.abs(residual).max() > peak)):
+    "Solve x + penalty(x) = b. Returns x, a bound on its error, and the steps that it took to bring that to `tol`."
+    x, residual, direction = np.zeros_like(b), b.copy(), b.copy() if scaling is None else scaling * b
+    square, length, steps = dot(b, direction), 1.0, 0
+    while steps < MOST_STEPS and (square > tol**2 or (step_tol and length * np.abs(direction).max() > step_tol)):
         image = penalty(direction)
         image += direction
         length = square / dot(direction, image)
         add(x, length, direction)
         add(residual, -length, image)
-        previous, square = square, dot(residual, residual)
+        scaled = residual if scaling is None else np.multiply(scaling, residual, out=image)
+        previous, square = square, dot(residual, scaled)
         direction *= square / previous
-        direction += residual
+        direction += scaled
         steps += 1
     return x, square**0.5, steps
 
@@ -68,7 +69,7 @@ class Minimiser:
 
 
 def minimise(
-    stages: Sequence[Stage], layout: BlockLayout, f: Floats, tol: float, run: Map = map, peak: float | None = None
+    stages: Sequence[Stage], layout: BlockLayout, f: Floats, tol: float, run: Map = map, step_tol: float = 0.0
 ) -> Minimiser:
     "Denoise `f`, to within `tol` of the exact minimiser."
     guide = f
@@ -80,7 +81,8 @@ def minimise(
         if number < len(stages):
             guide = f - weightings[-1](f)
     penalty = weightings[-1]
-    correction, error, steps = conjugate_gradients(penalty, f - guide - penalty(guide), tol, peak)
+    scaling = preconditioner(penalty) if step_tol else None
+    correction, error, steps = conjugate_gradients(penalty, f - guide - penalty(guide), tol, step_tol, scaling)
     return Minimiser(guide + correction, error, steps, weightings)
 
 # %% ../../../nbs/method/15a_learned_filters.ipynb #26128e5b

@@ -54,7 +54,7 @@ class FilterParameters(Parameters):
 
 # %% ../../../nbs/source/priors/filters/prior.ipynb #0c546fbb
 NOISE_SHARE = 0.1  # the default tolerance, in noise levels; it is that of a patch while learning, too
-TILE_ERROR, TILE_RESIDUAL = 0.15, 1.5  # the root mean square error and the largest residual, over the seam allowed
+TILE_ERROR, TILE_STEP = 0.15, 0.2  # the root mean square error and the largest step of a pixel, over the seam allowed
 SINGLE_PRECISION, DOUBLE_PRECISION = 1e-5, 1e-14  # the least tolerance that each can prove, over the largest value
 REACH = {2: 64, 3: 16}  # by the number of dimensions; measured on a photograph, a brain and blocks
 
@@ -69,9 +69,9 @@ def noise_found(prior: "Filters", noisy: Floats, accuracy: float, request: Reque
     rounding = DOUBLE_PRECISION * largest
     stages = [Stage(*(part.astype(dtype) for part in stage)) for stage in prior.stages]
     f = layout.embed(f, dtype)
-    peak = TILE_RESIDUAL * request.seam / prior.noise_level if request.seam < math.inf else None
+    step_tol = TILE_STEP * request.seam / prior.noise_level if request.seam < math.inf else 0.0
     with thread_map(request.threads) as run:
-        solved = minimise(stages, layout, f, max(accuracy, rounding) * noisy.size**0.5, run, peak)
+        solved = minimise(stages, layout, f, max(accuracy, rounding) * noisy.size**0.5, run, step_tol)
     back = prior.colours.T.astype(float) * prior.noise_level
     removed = np.einsum("ij,j...->i...", back, layout.extract(f - solved.u))
     return removed, max(solved.error / noisy.size**0.5, rounding)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dynsamp.core.compilation import aligned_zeros, compiled
-from dynsamp.priors.filters.bank import Bank, bank_transpose, tap_gradient
+from dynsamp.priors.filters.bank import FILTERS, Bank, bank_transpose, tap_gradient
 from dynsamp.priors.filters.borders import smooth
 from dynsamp.priors.filters.products import Floats, aligned_empty, times, times_transposed
 
@@ -107,6 +107,15 @@ class Weighting:
     def __call__(self, image: Floats) -> Floats:
         "KᵀΛKu."
         return self.bank.weighted(self.weights, image)
+
+# %% ../../../nbs/source/priors/filters/weighting.ipynb #84666692
+def preconditioner(weighting: Weighting) -> Floats:
+    "The factor on the residual at each pixel: one where the weights are largest, and more elsewhere."
+    layout = weighting.bank.layout
+    chunks = [weights.reshape(layout.channels, FILTERS, -1).sum(axis=1) for weights in weighting.weights]
+    sums = np.concatenate(chunks, axis=1).reshape(layout.stored)
+    diagonal = 1 + smooth(sums, layout.width, 1, np.zeros_like(sums))
+    return np.asarray(np.sqrt(diagonal.max() / diagonal))
 
 # %% ../../../nbs/source/priors/filters/weighting.ipynb #addd31bc
 @compiled
