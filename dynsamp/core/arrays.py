@@ -25,7 +25,7 @@ Box = tuple[slice, ...]  # a slice for each axis
 def masked(pixels: Pixels, missing: Any) -> Pixels:
     "`pixels`, as a masked array only if something is `missing`. The values under the mask stay as they are."
     data: Pixels = np.ma.getdata(pixels)
-    return np.ma.MaskedArray(data, missing) if np.any(missing) else data
+    return np.ma.MaskedArray(data, missing) if np.count_nonzero(missing) else data
 
 
 def copied(pixels: Pixels, dtype: Any = np.float64) -> Pixels:

@@ -8,7 +8,7 @@ __all__ = []
 # %% ../../nbs/source/models/solving.ipynb #d892d304
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -139,8 +139,8 @@ def pair_derivatives(model: CalibratedPrior, clean: Image, noisy: Image, request
     hessians = [d.hessian * np.outer(by, by) for d, by in zip(found, factors, strict=True) if d.hessian is not None]
     return Derivatives(
         loss=sum(each.loss for each in found),
-        gradient=np.sum([each.gradient * by for each, by in zip(found, factors, strict=True)], axis=0),
-        hessian=np.sum(hessians, axis=0) if hessians and request.hessian else None,
+        gradient=reduce(np.add, [each.gradient * by for each, by in zip(found, factors, strict=True)]),
+        hessian=reduce(np.add, hessians) if hessians and request.hessian else None,
         solves=found[0].solves,
         converged=all(each.converged for each in found),
     )

@@ -105,7 +105,7 @@ def factors_for(prior: WeightedPrior, conditions: Conditions) -> Array:
     noise, brightness, factor = conditions
     parameters = prior.parameters()
     following = [noise**each.noise_exponent * brightness**each.brightness_exponent for each in parameters]
-    return np.asarray(np.where([each.is_weight for each in parameters], factor, 1.0) * following)
+    return np.asarray(np.multiply([factor if each.is_weight else 1.0 for each in parameters], following))
 
 # %% ../../nbs/source/priors/weighted.ipynb #488e0cff
 Weighted = TypeVar("Weighted", bound=WeightedPrior)

@@ -40,7 +40,10 @@ def over_blocks(kernel: Callable[..., Any], grid: AlignedGrid, threads: int, *ar
 # %% ../../../nbs/source/priors/tv/sweeps.ipynb #f1178d9d
 def aligned_copy(source: NDArray[Any], dtype: Any, threads: int = 1) -> NDArray[Any]:
     "A copy in this precision, made by several threads if it is large."
-    copy, count = aligned_zeros(source.shape, dtype), max(1, min(threads, source.size // (4 * BLOCK)))
+    copy, count = aligned_zeros(source.shape, dtype), min(threads, source.size // (4 * BLOCK))
+    if count <= 1:
+        np.copyto(copy, source)
+        return copy
     cuts = [slice(source.shape[-1] * k // count, source.shape[-1] * (k + 1) // count) for k in range(count)]
     with thread_map(count) as run:
         list(run(lambda cut: np.copyto(copy[..., cut], source[..., cut]), cuts))
