@@ -9,7 +9,7 @@ __all__ = []
 import re
 import shutil
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,6 +21,7 @@ from dynsamp.commands.console import USER_ERRORS, explain, printable, recorded_w
 from dynsamp.commands.pieces import PiecewiseJob
 from dynsamp.commands.transform import Denoising
 from dynsamp.core.checks import ConvergenceWarning
+from dynsamp.files.folders import grouped
 from dynsamp.files.reading import NOISY, open_image
 from dynsamp.files.series import stacked
 from dynsamp.files.writing import write_file, write_series
@@ -33,9 +34,7 @@ OF_MOST_SLICES = ("the image spans", "the image's noise level")
 
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:
     "One message for each kind of warning that matters."
-    kinds = defaultdict(list)
-    for warning in caught:
-        kinds[re.sub(r"-?\d[\d.e+-]*", "", str(warning.message))].append(warning)
+    kinds = grouped({warning: re.sub(r"-?\d[\d.e+-]*", "", str(warning.message)) for warning in caught})
     return [
         str(first.message) + (f" ({1 + len(more)} of its {slices} images)" if 1 + len(more) < slices else "")
         for first, *more in kinds.values()
@@ -170,8 +169,6 @@ def denoise_groups(
 # %% ../../nbs/source/commands/outcomes.ipynb #badf8b98
 def readings(results: Sequence[dict[str, Any]]) -> list[str]:
     "A line for each way in which files were read, whatever their sizes."
-    ways = defaultdict(list)
-    for result in results:
-        for text in result["read_as"]:
-            ways[re.sub(r"[\d,]+ (image|volume)s? of [\d×]+", "", text)].append(f"{result['inputs'][0]} as {text}")
+    texts = {f"{result['inputs'][0]} as {text}": text for result in results for text in result["read_as"]}
+    ways = grouped({line: re.sub(r"[\d,]+ (image|volume)s? of [\d×]+", "", text) for line, text in texts.items()})
     return [f"Read {first}{f' ({len(more)} more likewise)' if more else ''}." for first, *more in ways.values()]

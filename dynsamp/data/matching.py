@@ -27,7 +27,6 @@ from dynsamp.data.names import (
     by_markers,
     by_run,
     by_scene,
-    grouped,
     no_match,
     split_by_marker,
     splits,
@@ -35,7 +34,7 @@ from dynsamp.data.names import (
 )
 from dynsamp.data.patterns import by_wildcards, working_patterns
 from dynsamp.files.axes import counted
-from dynsamp.files.folders import Listing, listed, listing_of
+from dynsamp.files.folders import Listing, grouped, listed, listing_of
 from dynsamp.files.formats.dicom import Dicom
 from dynsamp.files.parts import Slicing
 from dynsamp.files.reading import FORMATS, ending_of, format_of, natural_key, open_image

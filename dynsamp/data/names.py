@@ -10,10 +10,11 @@ import os
 import re
 import string
 import unicodedata
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from dynsamp.files.folders import grouped
 from dynsamp.files.reading import CLEAN, FORMATS, NOISY, ending_of
 
 # %% ../../nbs/source/data/names.ipynb #bc4ffdc1
@@ -39,14 +40,6 @@ def stem(name: str) -> str:
     "A name without the extension of its format."
     ending = ending_of(name)
     return unicodedata.normalize("NFC", name[: -len(ending)] if ending in FORMATS else name)
-
-
-def grouped(keys: Mapping[str, Hashable]) -> dict[Hashable, list[str]]:
-    "The names that have each key."
-    groups = defaultdict(list)
-    for name, key in keys.items():
-        groups[key].append(name)
-    return groups
 
 # %% ../../nbs/source/data/names.ipynb #9586da81
 def by_keys(clean: Mapping[str, Hashable], noisy: Mapping[str, Hashable]) -> Match:

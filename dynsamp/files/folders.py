@@ -10,9 +10,10 @@ import math
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, TypeVar
 
 from dynsamp.core.atomic import is_zarr
 from dynsamp.files.format import FORMATS
@@ -41,15 +42,25 @@ def expression(pattern: str) -> re.Pattern[str]:
     except re.error as error:
         raise ValueError(f"{pattern} is not a pattern: {error.msg}") from None
 
+# %% ../../nbs/source/files/folders.ipynb #29d3f467
+Item = TypeVar("Item")
+
+
+def grouped(keys: Mapping[Item, Any]) -> dict[Any, list[Item]]:
+    "The items that have each key, in their order."
+    groups = defaultdict(list)
+    for item, key in keys.items():
+        groups[key].append(item)
+    return groups
+
 # %% ../../nbs/source/files/folders.ipynb #0f8147e4
 MANY, LOOKED_AT = 200, 8  # of more files than the first number, the second may stand for all
 _NOUGHTS = str.maketrans("123456789", "0" * 9)
 
 
 def _images_among(root: Path, unsure: Sequence[str], trusting: bool) -> list[str]:
-    found, alike = [], defaultdict(list)
-    for name in unsure:
-        alike[re.sub("0+", "0", name.translate(_NOUGHTS)) if trusting else ""].append(name)
+    alike = grouped({name: re.sub("0+", "0", name.translate(_NOUGHTS)) if trusting else "" for name in unsure})
+    found = []
     for names in alike.values():
         some = sorted(names)[:: len(names) // LOOKED_AT] if trusting and len(names) > MANY else []
         verdicts = {is_image(root / name) for name in some}
@@ -88,9 +99,7 @@ class Listing:
 
     def remarks(self) -> list[str]:
         "A sentence for each reason that images were passed over, which counts and names them."
-        by_reason = defaultdict(list)
-        for name, reason in sorted(self.passed_over.items()):
-            by_reason[reason].append(self.root / name)
+        by_reason = grouped({self.root / name: reason for name, reason in sorted(self.passed_over.items())})
         sentences = []
         for reason, paths in by_reason.items():
             why = why_unread(paths[0]) if reason in ADVICE.values() else reason

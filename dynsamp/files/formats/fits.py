@@ -9,13 +9,12 @@ __all__ = []
 import math
 import shutil
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynsamp.core.arrays import Pixels, masked
+from dynsamp.core.arrays import Pixels, as_nan, masked
 from dynsamp.core.checks import optional
 from dynsamp.files.format import Storing, can_hold, clipping_note, register_format
 from dynsamp.files.formats.arrays import Variables
@@ -55,10 +54,6 @@ def _storage_of(unit: Any, number: int) -> Storage:
 # %% ../../../nbs/source/files/formats/fits.ipynb #d84320e0
 BLOCK = 2880  # bytes, to a multiple of which the pixels are padded
 
-
-def _with_nan(dtype: str, values: Pixels) -> Pixels:
-    return np.where(np.ma.getmask(values), np.nan, values).astype(dtype)
-
 # %% ../../../nbs/source/files/formats/fits.ipynb #adeccd20
 def _write_image(file: Any, header: Any, storage: Storage, values: Values, floats: bool) -> list[str]:
     "Write one header and its pixels, uncompressed. Says what was not kept."
@@ -79,7 +74,7 @@ def _write_image(file: Any, header: Any, storage: Storage, values: Values, float
     header.add_history("Denoised by dynsamp")
     storing = Storing(storage.dtype, storage.slope, storage.intercept, storage.blank)
     file.write(header.tostring().encode("ascii"))
-    write_raw(file, values, partial(_with_nan, TYPES[header["BITPIX"]]) if floats else storing)
+    write_raw(file, values, (lambda slab: as_nan(slab).astype(TYPES[header["BITPIX"]])) if floats else storing)
     file.write(bytes(-file.tell() % BLOCK))
     return notes + clipping_note(storing.clipped)
 
