@@ -24,7 +24,7 @@ from dynsamp.files.reading import (
     ending_of,
     existing,
     is_image,
-    is_sure,
+    sure_endings,
     why_unread,
     with_variable,
 )
@@ -85,6 +85,7 @@ class Listing:
     variable: str | None = None  # the array that was named
     pattern: re.Pattern[str] | None = None
     single: bool = False  # whether one file was named outright
+    endings: set[str] = field(default_factory=sure_endings, repr=False)  # those that only images have
     sure: list[str] = field(default_factory=list)  # images by their extension
     unsure: list[str] = field(default_factory=list)  # files that must be opened to tell
     passed_over: dict[str, str] = field(default_factory=dict)  # images and folders that are not read, and why
@@ -116,7 +117,7 @@ class Listing:
         if last[0] == ".":
             if not last.startswith("._") and (ending in FORMATS or ending in ADVICE):  # macOS adds the former
                 self.passed_over[name] = "hidden files are read only if they are named outright"
-        elif is_sure(ending):
+        elif ending in self.endings:
             self.sure.append(name)
         elif ending in ADVICE:
             self.passed_over[name] = ADVICE[ending]

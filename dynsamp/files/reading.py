@@ -184,16 +184,16 @@ def read_image(path: PathLike, *, variable: str | None = None) -> Pixels:
 SHARED_ENDINGS = (".map", ".map.gz", ".rec", ".st", ".ali", ".fit", ".fit.gz")  # other kinds of file have these too
 
 
-def is_sure(ending: str) -> bool:
-    "Whether every file with this extension is an image."
-    return FORMATS.get(ending) not in (None, Dicom, Hdf5, Fits) and ending not in SHARED_ENDINGS
+def sure_endings() -> set[str]:
+    "The extensions that only images have."
+    return {ending for ending, kind in FORMATS.items() if kind not in (Dicom, Hdf5, Fits)} - set(SHARED_ENDINGS)
 
 # %% ../../nbs/source/files/reading.ipynb #c09c9dad
 def is_image(path: Path) -> bool:
     "Whether this is an image in one of the `FORMATS`. It is opened unless its extension settles that."
     if path.is_dir():
         return format_of(path) is Zarr
-    if is_sure(ending := extension(path)):
+    if (ending := extension(path)) in sure_endings():
         return True
     try:
         if ending in SHARED_ENDINGS:

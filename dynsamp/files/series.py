@@ -19,6 +19,7 @@ import numpy as np
 
 from dynsamp.core.arrays import Pixels
 from dynsamp.core.atomic import atomic_write
+from dynsamp.files.folders import grouped
 from dynsamp.files.format import BadFile, ImageFile
 from dynsamp.files.formats.arrays import Npy, write_npy
 from dynsamp.files.formats.dicom import Dicom
@@ -78,14 +79,15 @@ def _place(file: ImageFile) -> tuple[float, int]:
     return (file.heights[0] or 0.0, file.instance) if isinstance(file, Dicom) else (0.0, 0)
 
 
+def _series_of(file: ImageFile) -> Hashable:
+    if isinstance(file, Dicom) and file.frames == 1:
+        return file.path.parent, file.series, file.directions, file.parts[0].shape
+    return file
+
+
 def in_series(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
     "The slices of each DICOM series together and in spatial order, and every other file in a list of its own."
-    groups: dict[Hashable, list[ImageFile]] = {}
-    for number, file in enumerate(files):
-        key: Hashable = number
-        if isinstance(file, Dicom) and file.frames == 1:
-            key = (file.path.parent, file.series, file.directions, file.parts[0].shape)
-        groups.setdefault(key, []).append(file)
+    groups = grouped({file: _series_of(file) for file in files})
     return [sorted(group, key=_place) for group in groups.values()]
 
 # %% ../../nbs/source/files/series.ipynb #726cc3ce
@@ -134,10 +136,8 @@ def _numbered(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
         for word, count in zip(words, counts, strict=True)
     ]
     column = max(range(len(words)), key=lambda k: (marked[k], counts[k], k))
-    volumes = defaultdict(list)
-    for row in np.argsort(numbers[:, column], kind="stable"):
-        volumes[tuple(np.delete(numbers[row], column))].append(files[row])
-    return list(volumes.values())
+    rows = np.argsort(numbers[:, column], kind="stable")
+    return list(grouped({files[row]: tuple(np.delete(numbers[row], column)) for row in rows}).values())
 
 # %% ../../nbs/source/files/series.ipynb #596ccdc7
 def in_volumes(files: Sequence[ImageFile]) -> list[list[ImageFile]]:
