@@ -17,7 +17,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 # pip compiles nothing here, to install faster, so each of the many kernels needs Python to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo test test-widths test-quarto test-lab test-minimum lint export check notebooks docs lab results benchmark
+.PHONY: help demo test test-widths test-quarto test-lab test-minimum lint export check notebooks docs lab results pretrained benchmark
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "make %-12s %s\n", $$1, $$2}' Makefile
@@ -86,6 +86,9 @@ lab: $(DEV) ## Open the tutorial in JupyterLab
 
 results: $(DEV) ## Recompute the results behind the paper's figures and tables
 	$(BIN)/python -m dynsamp.paper.results
+
+pretrained: $(DEV) ## Learn the banks and the noise network that ds.denoise ships with, or PARTS=...
+	$(BIN)/python -m dynsamp.auto.pretraining $(PARTS)
 
 benchmark: $(DEV) ## Measure the solver and the learner beside other libraries, or compare on PAIRS=folder
 	$(BIN)/python -m pip install --quiet --editable '.[benchmark]'

@@ -100,7 +100,7 @@ def add_learn_options(parser: ArgumentParser) -> None:
 def add_denoise_options(parser: ArgumentParser) -> None:
     "The options of `dynsamp denoise`."
     add = parser.add_argument
-    add("model", type=model_path, metavar="MODEL", help="a file from dynsamp learn, or auto to learn from the inputs")
+    add("model", type=model_path, metavar="MODEL", help="a file from dynsamp learn, or auto to need no model")
     add("inputs", metavar="INPUT", nargs="+", help="image files, patterns, or folders with all their subfolders")
     add("-o", "--output", required=True, help="a folder, or a file name for one image")
     add("--tol", type=float, help="the relative distance to the exact solution (default: 1e-5, or as filters need)")

@@ -19,7 +19,7 @@ from typing import Any
 from ..core.threads import available_cores
 
 # %% ../../nbs/source/benchmark/run.ipynb #fd282f3e
-PARTS = ("solver", "learner", "scale", "large", "filters", "without_pairs", "optimisers", "coverage")
+PARTS = ("solver", "learner", "scale", "large", "filters", "without_pairs", "noise_kinds", "optimisers", "coverage")
 RESULTS = Path(str(files("dynsamp.benchmark"))) / "results.json"
 
 

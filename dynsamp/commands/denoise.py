@@ -6,29 +6,22 @@
 __all__ = ['denoise_files', 'denoise_command', 'destinations', 'worth_saying']
 
 # %% ../../nbs/source/commands/denoise.ipynb #a81091d6
-import math
 import os
 from argparse import Namespace
-from collections.abc import Sequence
-from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..auto.denoise import Automatic
-from .console import DONE, FAILED, UNCONVERGED, USER_ERRORS, add_defaults, as_json, printable, say
+from .console import DONE, FAILED, UNCONVERGED, add_defaults, as_json, printable, say
 from .outcomes import denoise_groups, outcome, readings, worth_saying  # noqa: F401
 from .paths import destinations, inputs_of
 from .pieces import PiecewiseJob
 from .resuming import ANY_PIECE, ANY_WORK, WorkFolder
 from .transform import Denoising
-from ..core.arrays import copied, real_pixels
 from ..core.checks import number, whole_number
-from ..core.image import Image, Layout, checked_spacing, middle, spatial
-from ..data.files import FileImages
-from ..data.items import digest, spread
+from ..core.image import checked_spacing
+from ..data.items import digest
 from ..files.axes import checked_axes, counted
-from ..files.reading import NOISY, open_image
 from ..files.writing import group_series
 from ..learning.executors import Cluster, cluster
 from ..models.denoiser import Denoiser
@@ -48,25 +41,6 @@ def load_model(options: Namespace) -> Denoiser:
     options.volume = options.volume or model.dimensions == 3
     options.channel_axis = model.channel_axis if options.channel_axis is None else options.channel_axis
     return model
-
-# %% ../../nbs/source/commands/denoise.ipynb #993397ad
-MOST_SAMPLED, MOST_PIXELS = 32, 2**23
-
-
-def samples_of(sources: Sequence[Path], options: Namespace) -> list[Image]:
-    "Some of the images in these files, each cropped to its share of the memory."
-    samples, chosen = [], [] if options.volume else spread(len(sources), MOST_SAMPLED)
-    for k in chosen:
-        with suppress(*USER_ERRORS):
-            file = open_image(sources[k], variable=options.variable, prefer=NOISY)
-            images = FileImages([file], False, options.channel_axis, options.axes)
-            axis = images.entries[0].slicing.channel_axis
-            places = spread(len(images), MOST_SAMPLED // len(chosen))
-            side = math.isqrt(MOST_PIXELS // (len(chosen) * len(places)))
-            for place in places:
-                box = middle(spatial(images.shape(place), axis), (side, side))
-                samples.append(Image.of(copied(real_pixels(images.window(place, box, axis)(), "image")), Layout(axis)))
-    return samples
 
 # %% ../../nbs/source/commands/denoise.ipynb #1e20ac5f
 DECISIVE = ("volume", "spacing", "axes", "tol", "channel_axis", "variable", "dtype")  # the options that change a result
@@ -104,11 +78,6 @@ def check_options(options: Namespace) -> None:
     options.tol = None if options.tol is None else number(options.tol, "--tol", below=1)
     options.axes, options.spacing = checked_axes(options.axes), checked_spacing(options.spacing)
     whole_number(1 if options.workers is None else options.workers, "--workers", 1)
-    if options.scheduler and options.model is None:
-        raise ValueError(
-            "auto learns as it goes, so it runs on one machine: first run dynsamp learn "
-            f"{options.inputs[0]} --prior filters -o model.json, and give model.json in place of auto"
-        )
 
 # %% ../../nbs/source/commands/denoise.ipynb #6ec8f6ce
 def denoise_command(options: Namespace) -> int:
@@ -118,7 +87,7 @@ def denoise_command(options: Namespace) -> int:
     subfolders, passed_over = inputs_of(options)
     sources, place = list(subfolders), Path(options.output).expanduser()
     targets = destinations(sources, options.output, bool(options.dtype), subfolders)
-    model = saved or Automatic(partial(say, "note"), samples_of(sources, options), workers=options.workers)
+    model = saved or Automatic()
     units = group_series(sources, True, options.variable) if options.volume else [[source] for source in sources]
     groups = [{path: targets[path] for path in unit} for unit in units]
     job = job_for(model, options, place.parent if place in targets.values() else place)

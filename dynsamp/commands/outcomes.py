@@ -21,6 +21,7 @@ from dynsamp.commands.console import USER_ERRORS, explain, printable, recorded_w
 from dynsamp.commands.pieces import PiecewiseJob
 from dynsamp.commands.transform import Denoising
 from dynsamp.core.checks import ConvergenceWarning
+from dynsamp.files.axes import counted
 from dynsamp.files.folders import grouped
 from dynsamp.files.reading import NOISY, open_image
 from dynsamp.files.series import stacked
@@ -32,9 +33,14 @@ from dynsamp.learning.progress import progress_bar
 OF_MOST_SLICES = ("the image spans", "the image's noise level")
 
 
+def without_numbers(text: str) -> str:
+    "What messages of one kind have in common."
+    return re.sub(r"-?\d[\d.e+-]*", "", text)
+
+
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:
     "One message for each kind of warning that matters."
-    kinds = grouped({warning: re.sub(r"-?\d[\d.e+-]*", "", str(warning.message)) for warning in caught})
+    kinds = grouped({warning: without_numbers(str(warning.message)) for warning in caught})
     return [
         str(first.message) + (f" ({1 + len(more)} of its {slices} images)" if 1 + len(more) < slices else "")
         for first, *more in kinds.values()
@@ -64,6 +70,7 @@ def summarise_file(
         "error": failure,
         "converged": not any(warning.category is ConvergenceWarning for warning in caught),
         "read_as": list(dict.fromkeys(read_as)),
+        "methods": denoising.methods,
         "notes": notes,
         "warnings": worth_saying(caught, denoising.images),
     }
@@ -147,13 +154,17 @@ def denoise_groups(
     job: PiecewiseJob, groups: list[dict[Path, Path]], quiet: bool, pool: Cluster | None
 ) -> list[dict[str, Any]]:
     "The outcome of each group, with its messages shown as it comes. A note that many files share is shown once."
-    results, notes = {}, Counter[str]()
+    results, notes, methods = {}, Counter[str](), Counter[str]()
     with progress_bar(total=sum(map(len, groups)), desc="denoising", unit="file", disable=quiet, miniters=0) as bar:
         for k, result in outcomes(job, groups, bar, pool):
             inputs, outputs = list(map(str, groups[k])), [] if result["error"] else list(map(str, groups[k].values()))
             results[k] = result | {"inputs": inputs, "outputs": outputs}
             if result["error"]:
                 say("error", result["error"])
+            for text in result.get("methods", []):
+                methods[kind := without_numbers(text)] += 1
+                if methods[kind] == 1:
+                    say("note", f"{inputs[0]}: {text}")
             notes.update(result["notes"])
             for text in result["notes"]:
                 if notes[text] == 1:
@@ -161,6 +172,8 @@ def denoise_groups(
             for text in result["warnings"]:
                 say("warning", f"{inputs[0]}: {text}")
             bar.update(len(inputs))
+    if alike := methods.total() - len(methods):
+        say("note", f"{counted(alike, 'other image')} had the same kind of noise and method: see --json")
     for text, count in notes.items():
         if count > 1:
             say("note", f"likewise for {count - 1:,} more: {text}")

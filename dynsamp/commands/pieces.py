@@ -62,7 +62,7 @@ def tiler_of(denoising: Denoising, sample: Image, shape: tuple[int, ...]) -> Til
     "How to denoise one large image, which has this shape in its file."
     model, moved = denoising.model, (len(sample.pixels), *spatial(shape, sample.layout.channel_axis))
     if isinstance(model, Automatic):
-        return model.tiler(sample, moved, denoising.tol)
+        return model.tiler(sample.pixels, moved, denoising.request, denoising.methods.append)
     sample = Image(sample.pixels, sample.layout._replace(spacing=sample.layout.spacing or model.spacing))
     check_dimensions(model, shape, sample.layout)
     check_suits(model, sample, sample.pixels)
@@ -131,6 +131,7 @@ def merge_reports(denoising: Denoising, reports: Sequence[dict[str, Any]]) -> Ro
     for report in reports:
         denoising.images += report["images"]
         denoising.sums += report["sums"]
+        denoising.methods += report.get("methods", [])
         for message, unconverged in report["warnings"]:
             warn(message, ConvergenceWarning if unconverged else UserWarning)
     first, *others = (Rounding(**report["rounding"]) for report in reports)

@@ -49,6 +49,7 @@ def denoise_piece(
         "rounding": asdict(rounding),
         "images": counts.images,
         "sums": counts.sums.tolist(),
+        "methods": counts.methods,
         "warnings": [(str(warning.message), warning.category is ConvergenceWarning) for warning in caught],
     }
     with atomic_write(path, overwrite=True) as draft:

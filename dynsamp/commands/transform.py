@@ -16,15 +16,18 @@ import numpy as np
 from dynsamp.auto.denoise import Automatic
 from dynsamp.core.arrays import Array, as_nan, masked, present
 from dynsamp.core.image import Image, Layout, Spacing, channels_back, channels_first, checked_layout
+from dynsamp.core.threads import thread_count
 from dynsamp.models.denoiser import Denoiser
 from dynsamp.models.tiles import Tiler
+from dynsamp.priors.prior import Request
 
 # %% ../../nbs/source/commands/transform.ipynb #03449da5
 def denoise_whole(denoising: "Denoising", image: Array, layout: Layout) -> Array:
     "One image or volume denoised, in its own layout."
     model, tol = denoising.model, denoising.tol
     if isinstance(model, Automatic):
-        return np.asarray(channels_back(model.denoise(Image.of(image, layout), tol), layout.channel_axis))
+        result = model.denoise(Image.of(image, layout).pixels, denoising.request, denoising.methods.append)
+        return np.asarray(channels_back(result, layout.channel_axis))
     return model.denoise(image, tol, workers=denoising.workers, **layout._asdict())
 
 # %% ../../nbs/source/commands/transform.ipynb #50fb6d03
@@ -45,6 +48,12 @@ class Denoising:
     tiler: Tiler | None = None  # if the images are tiles of a large one
     images: int = field(default=0, init=False)
     sums: Array = field(default_factory=lambda: np.zeros(2), init=False)  # of the values before and after
+    methods: list[str] = field(default_factory=list, init=False)  # what an `Automatic` has said of each image
+
+    @property
+    def request(self) -> Request:
+        "What an `Automatic` is asked for."
+        return Request(self.tol or 0.0, thread_count(self.workers))
 
     def __call__(self, image: Array, channel_axis: int | None, spacing: Spacing | None) -> Array:
         if self.tiler:

@@ -91,8 +91,8 @@ def divide(pair: Region, count: int) -> tuple[list[Region], list[Region]]:
     return sides, [band] if count >= FEWEST_REGIONS else strips(band, 6 // count)
 
 # %% ../../nbs/source/data/split.ipynb #143c0b0c
-def split(pairs: Pairs, read: Callable[[int], Region], rng: np.random.Generator, validated: bool = True) -> Split:
-    "Read some of the pairs, at random. Unless the result is to be `validated`, what is held out may be blank."
+def split(pairs: Pairs, read: Callable[[int], Region], rng: np.random.Generator) -> Split:
+    "Read some of the pairs, at random."
     first = Image.of(pairs.original(0), pairs.layout).pixels
     shape, whole = REGION[first.ndim - 1], len(pairs) >= WHOLE_PAIRS
     count = min(len(pairs), MOST_PAIRS, max(FEWEST_PAIRS, READING // first.size))
@@ -109,7 +109,7 @@ def split(pairs: Pairs, read: Callable[[int], Region], rng: np.random.Generator,
         for region in (part for each in held_out for part in complete_parts(each)[:1]):
             validation.append(replace(region, pixels=random_crop(region, shape, rng).pixels.copy()))
     training, validation = ([region for region in regions if region.has_noise] for regions in (training, validation))
-    if not training or example is None or (validated and not validation):
+    if not training or example is None or not validation:
         where = "the validation set" if training else "the pairs read"
         cause = "no noise can be detected" if pairs.noisy_only else "clean and noisy are identical"
         raise ValueError(f"{cause} in {where}, so there is nothing to learn from them")

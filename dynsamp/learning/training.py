@@ -18,6 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from dynsamp.core.arrays import Array
+from dynsamp.core.threads import thread_map
 from dynsamp.data.pairs import Pairs
 from dynsamp.data.patches import Patches
 from dynsamp.data.recorrupted import draw_recorruption, probe_generator
@@ -81,10 +82,10 @@ SHORTEST_ROUND = 64  # patches
 class Training:
     "The patches, the parameters and the validation set for one database."
 
-    def __init__(self, setup: Setup, seed: int, follow_noise: bool = False, validated: bool = True) -> None:
+    def __init__(self, setup: Setup, seed: int, follow_noise: bool = False) -> None:
         self.setup, self.baseline = setup, replace(setup.model, follow_noise=follow_noise, usual_brightness=None)
         self.rng = np.random.default_rng(seed)
-        self.data = split(setup.pairs, partial(read_region, setup.pairs, self.baseline, self.rng), self.rng, validated)
+        self.data = split(setup.pairs, partial(read_region, setup.pairs, self.baseline, self.rng), self.rng)
         self.patches = patches = Patches(self.data.training, seed, setup.model.spacing, follow_noise)
         kind = cast(type[PatchPrior], prior_named(setup.prior))
         self.parameters = kind.parametrisation(patches.noise(), patches.colours, patches.noise_level)
@@ -100,7 +101,8 @@ class Training:
     def errors(self, vector: Array, regions: list[Region]) -> list[float]:
         "The mean squared error with these parameters, on each region."
         solve = partial(self.parameters.prior(vector).solve, request=Request())
-        return [region.error(solve) for region in regions]
+        with thread_map(self.setup.workers) as run:
+            return list(run(lambda region: region.error(solve), regions))
 
     def gain(self, vector: Array) -> float:
         "The mean gain on the watched part of the validation set."

@@ -15,6 +15,7 @@ from dynsamp.core.arrays import Array
 from dynsamp.models.calibration import image_for, scale
 from dynsamp.models.denoiser import Denoiser
 from dynsamp.priors.fidelities import Fidelity
+from dynsamp.priors.filters.family import BankFamily as BankFamily  # for `ds.denoise`
 from dynsamp.priors.filters.prior import Filters
 from dynsamp.priors.filters.weighting import Stage
 from dynsamp.priors.prior import Prior, Request, field_names, fields_of

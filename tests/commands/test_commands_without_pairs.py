@@ -7,7 +7,6 @@ import numpy as np
 from PIL import Image
 
 import dynsamp as ds
-from dynsamp.auto import candidates
 
 
 def gain(folder, name):
@@ -33,8 +32,7 @@ def test_follow_noise_and_the_warning_without_it(run):
     assert not json.loads(run("learn noisy --no-follow-noise --json -q")[1])["follow_noise"]
 
 
-def test_auto_on_a_mixed_folder(run, monkeypatch):
-    monkeypatch.setattr(candidates, "ROUNDS", (1, 1))
+def test_auto_on_a_mixed_folder(run):
     spotted = ds.add_noise(ds.read_image("clean/scan3.png"), salt_and_pepper=0.1, seed=0)
     Image.fromarray(spotted.astype(np.uint8)).save("noisy/scan3.png")
     Image.new("RGB", (40, 40), "teal").save("noisy/flat.png")
@@ -42,7 +40,7 @@ def test_auto_on_a_mixed_folder(run, monkeypatch):
 
     status, output, errors = run("denoise auto noisy -o out -q")
     assert status == 1 and "Wrote 15 of 16" in output and "broken.png" in errors
-    assert errors.count("Learned filters") == errors.count("Learned total variation") == 1
+    assert errors.count("% outliers") == 1 and "scan3.png: Found" in errors and "other images had the same" in errors
     assert "flat.png: the image has no detectable noise" in errors
     assert np.array_equal(ds.read_image("out/flat.png"), ds.read_image("noisy/flat.png"))
     assert gain("out", "scan3.png") > 12 and gain("out", "scan7.png") > 5
@@ -51,4 +49,9 @@ def test_auto_on_a_mixed_folder(run, monkeypatch):
 def test_a_model_file_called_auto(run):
     ds.Model({"gaussian": 1000.0}, data_range=255).save("auto")
     status, _, errors = run("denoise ./auto noisy/scan0.png -o out.png -q")
-    assert status == 0 and "Learned" not in errors
+    assert status == 0 and "Chose" not in errors
+
+
+def test_auto_says_each_images_method_in_json(run):
+    status, output, _ = run("denoise auto noisy/scan0.png noisy/scan1.png -o out --json -q")
+    assert status == 0 and [len(result["methods"]) for result in json.loads(output)] == [1, 1]

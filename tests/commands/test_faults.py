@@ -107,7 +107,7 @@ def test_learn_never_replaces_an_image(run, option):
     "line", ["learn clean noisy -o {}/m.json", "learn clean noisy --report {}/r", "denoise auto noisy -o {}/x"]
 )
 def test_outputs_are_checked_before_the_work(run, model, monkeypatch, line):
-    for name in ("commands.learn.learn", "auto.denoise.learn_for"):
+    for name in ("commands.learn.learn", "auto.denoise.plan_for"):
         monkeypatch.setattr(f"dynsamp.{name}", lambda *_, **__: pytest.fail("the work began"))
     assert "is not a folder" in run(line.format("m.json"))[2]
     with disk_with_room_for(0):

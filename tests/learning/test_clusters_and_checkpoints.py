@@ -97,6 +97,11 @@ def denoising_on(client, folder, monkeypatch, capsys):
     for name in os.listdir("here"):
         assert np.array_equal(ds.read_image(f"here/{name}"), ds.read_image(f"there/{name}"))
 
+    line = ["denoise", "auto", "stack.zarr", "-o"]
+    assert main([*line, "auto_here"]) == main([*line, "auto_there", "--scheduler", client.scheduler.address]) == 0
+    assert capsys.readouterr().err.count("stack.zarr: Found") >= 2
+    assert np.allclose(*(ds.read_image(f"auto_{place}/stack.zarr") for place in ("here", "there")), atol=1e-3)
+
 
 DYING = """
 import os, sys, dynsamp as ds

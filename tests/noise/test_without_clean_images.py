@@ -1,7 +1,6 @@
-"""Learning from noisy images alone, and the one step, against what the clean images say."""
+"""Learning from noisy images alone, against what the clean images say."""
 
 import pickle
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import dynsamp as ds
-from dynsamp.auto import candidates
 from dynsamp.data.recorrupted import ALPHA, added_noise, recorrupt
 from dynsamp.learning.setup import Setup
 from dynsamp.learning.training import Training
@@ -28,11 +26,6 @@ CASES = {
     "colour": (COLOUR, ds.add_noise(COLOUR, gaussian=0.1, seed=0), {"channel_axis": -1}),
     "volume": (CLEAN[:, :60, :60], NOISY[:, :60, :60], {"spacing": (5, 1, 1)}),
 }
-
-
-@pytest.fixture
-def one_round(monkeypatch):
-    monkeypatch.setattr(candidates, "ROUNDS", (1, 1))
 
 
 @pytest.mark.parametrize(("clean", "noisy", "layout"), CASES.values(), ids=CASES)
@@ -115,73 +108,9 @@ def test_a_gaussian_model_warns_of_salt_and_pepper():
         model.denoise(spotted[0])
 
 
-def one_step(image, **options):
-    said = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = ds.denoise(image, say=said.append, **options)
-    return result, " ".join(said), " ".join(str(warning.message) for warning in caught)
-
-
-HOT = np.where(np.random.default_rng(0).random(CLEAN[4].shape) < 0.001, 5, NOISY[4])
-ONE_STEP = {
-    "white": (CLEAN[4], NOISY[4], "filters", 6),
-    "colour": (*CASES["colour"][:2], "filters", 7),
-    "volume": (*CASES["volume"][:2], "filters", 6),
-    "hot pixels": (CLEAN[4], HOT, "outliers. Learned filters", 15),
-    "pure noise": (0 * CLEAN[4], NOISY[4] - CLEAN[4], "filters", 13),
-    "small": (CLEAN[4, :60, :60], NOISY[4, :60, :60], "gaussian fidelity", 4),
-    "salt and pepper": (CLEAN[4], ds.add_noise(CLEAN[4], salt_and_pepper=0.1, seed=0), "impulse fidelity", 17),
-    "both": (CLEAN[4], ds.add_noise(NOISY[4], salt_and_pepper=0.1, seed=0), "huber fidelity", 13),
-}
-
-
-@pytest.mark.parametrize(("clean", "noisy", "choice", "gain"), ONE_STEP.values(), ids=ONE_STEP)
-def test_one_step_picks_a_prior_and_says_so(one_round, clean, noisy, choice, gain):
-    result, said, warned = one_step(1000 * noisy + 50)
-    assert choice in said and "Estimated gain" in said and not warned
-    assert ds.psnr(clean, (result - 50) / 1000, 1) > ds.psnr(clean, noisy, 1) + gain
-
-
-@pytest.mark.parametrize(
-    ("image", "message"),
-    [
-        (np.full((64, 64), 7, np.uint8), "no detectable noise"),
-        (data.shepp_logan_phantom(), "no detectable noise"),
-        (NOISY[4, :8, :8], "too small"),
-    ],
-)
-def test_one_step_leaves_these_alone(image, message):
-    result, said, warned = one_step(image)
-    assert np.array_equal(result, image) and result is not image and message in warned and not said
-
-
-def test_a_blank_gutter_and_hot_pixels_in_a_small_image(one_round):
-    def with_gutter(image):
-        return np.concatenate([image[:, :75], np.zeros((150, 60)), image[:, 75:]], axis=1)
-
-    assert ds.psnr(with_gutter(CLEAN[4]), one_step(with_gutter(NOISY[4]))[0]) > 32
-    small = NOISY[4, :60, :60].copy()
-    small[30, 30] = 5
-    assert one_step(small)[0].max() < 1
-
-
 def test_second_shots_are_not_mixed_into_the_inputs():
     for targets, expected in [(CLEAN, True), (ds.add_noise(CLEAN, gaussian=0.05, seed=1), False)]:
         assert (
             Training(Setup(ds.Pairs(targets, NOISY), {}, prior="filters"), 0, follow_noise=True).patches.clean_targets
             == expected
         )
-
-
-def test_a_quiet_channel_beside_a_noisy_one_is_not_made_worse(one_round):
-    clean = np.stack([CLEAN[4], CLEAN[2].T, 0 * CLEAN[4]], -1)
-    noisy = clean + np.random.default_rng(0).normal(0, [0.2, 0.01, 0], clean.shape)
-    result = one_step(noisy)[0]
-    assert np.all(np.std(result - clean, axis=(0, 1)) <= np.std(noisy - clean, axis=(0, 1)))
-
-
-@pytest.mark.parametrize("clean", [CLEAN[4], data.grass()[:128, :128] / 255])
-def test_a_clean_textured_image_is_not_changed_in_silence(one_round, clean):
-    result, _, warned = one_step(clean)
-    assert "texture may have been taken for noise" in warned and ds.psnr(clean, result) > 32

@@ -155,6 +155,30 @@ def weighted_chunk(
             apply_weighted(matrix, transpose, weights[row : row + len(matrix)], source, starts, offsets[group], target)
         row += len(matrix)
 
+# %% ../../../nbs/source/priors/filters/bank.ipynb #f9aaaf37
+@compiled
+def weighted_patch(
+    matrices: Matrices,
+    transposes: Matrices,
+    weights: Floats,
+    image: Floats,
+    width: int,
+    starts: Indices,
+    offsets: Indices,
+    source: Floats,
+    target: Floats,
+    spare: Floats,
+    out: Floats,
+) -> None:
+    "Write KᵀΛKu into `out`. `source`, `target` and `spare` are room to work in."
+    mirror(image, width, source[0])
+    to_coarse(image, width, source, spare)
+    target.ravel()[:] = 0
+    for coarse in (False, True):
+        weighted_chunk(matrices, transposes, weights, source.ravel(), starts, offsets, target.ravel(), coarse)
+    from_coarse(target, width, out, spare)
+    fold(target[0], width, out)
+
 # %% ../../../nbs/source/priors/filters/bank.ipynb #f6fa0089
 class Bank:
     "The operator K. Its responses have a row for each filter of each channel, and a column for each pixel of a chunk."
@@ -189,6 +213,11 @@ class Bank:
         "KᵀΛKu, from the weights Λ of each chunk."
         layout, source, target = self.layout, self.source.ravel(), self.target.ravel()
         matrices, out = (self.matrices, self.transposes), np.empty_like(image)
+
+        if len(layout.chunks) == 1:
+            room = self.source, self.target, self.spare
+            weighted_patch(*matrices, weights[0], image, layout.width, layout.chunks[0], layout.offsets, *room, out)
+            return out
 
         def work(band: range, coarse: bool) -> None:
             for k in band:

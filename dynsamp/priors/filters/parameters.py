@@ -16,7 +16,7 @@ from dynsamp.priors.filters.products import Floats, Indices
 from dynsamp.priors.filters.weighting import UNITS, Stage
 
 # %% ../../../nbs/source/priors/filters/parameters.ipynb #6d5a3cc5
-CEILINGS = (1.2, 60.0)  # of the stage that makes the guide, and of the energy
+CEILINGS = (1.2, 60.0)  # of a stage that makes a guide, and of the energy
 OFFSETS = (3.0, -3.4)  # the first scores, which give weights somewhat like a Wiener filter's
 LARGEST_BLOCK = 128
 
@@ -24,12 +24,13 @@ LARGEST_BLOCK = 128
 class Parameters:
     "The place of each stage's parts in the vector. `noise` is the size of each response to noise alone."
 
-    def __init__(self, noise: Floats, dimensions: int) -> None:
+    def __init__(self, noise: Floats, dimensions: int, stages: int = 2) -> None:
         self.noise, self.cosines = noise, cosine_filters(dimensions)
         n = len(noise)
         self.places: list[list[Indices]] = []
         self.size = 0
-        for _ in CEILINGS:
+        self.kinds = [0] * (stages - 1) + [1]  # the place of each stage in CEILINGS and OFFSETS
+        for _ in self.kinds:
             self.places.append([])
             for shape in (self.cosines.shape, (UNITS, n + 1), (n, UNITS + 1), (n, 1)):
                 self.places[-1].append(self.size + np.arange(math.prod(shape)).reshape(shape))
@@ -38,19 +39,19 @@ class Parameters:
     def start(self, rng: np.random.Generator) -> Floats:
         "Cosine filters whose weights fall with their own activity, and a random context that has little say yet."
         vector = np.zeros(self.size)
-        for (filters, to_context, from_context, slopes), offset in zip(self.places, OFFSETS, strict=True):
+        for (filters, to_context, from_context, slopes), kind in zip(self.places, self.kinds, strict=True):
             vector[filters] = self.cosines
             vector[to_context[:, :-1]] = rng.normal(0, len(self.noise) ** -0.5, to_context[:, :-1].shape)
             vector[from_context[:, :-1]] = rng.normal(0, 0.1 * UNITS**-0.5, from_context[:, :-1].shape)
-            vector[from_context[:, -1]] = offset
+            vector[from_context[:, -1]] = OFFSETS[kind]
             vector[slopes] = 1
         return vector
 
     def stages(self, vector: Floats, dtype: type = np.float32) -> list[Stage]:
         "The stages that `vector` describes."
         stages = []
-        for (filters, to_context, from_context, slopes), ceiling in zip(self.places, CEILINGS, strict=True):
-            ceilings = np.full(len(self.noise), ceiling / filters.shape[1])
+        for (filters, to_context, from_context, slopes), kind in zip(self.places, self.kinds, strict=True):
+            ceilings = np.full(len(self.noise), CEILINGS[kind] / filters.shape[1])
             parts = unit_filters(vector[filters])[0], vector[to_context], vector[from_context], vector[slopes[:, 0]]
             stages.append(Stage(*(part.astype(dtype) for part in (*parts, self.noise, ceilings))))
         return stages
