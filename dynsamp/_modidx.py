@@ -17,6 +17,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                  'dynsamp.aliases.old_names': ('source/aliases.html#old_names', 'dynsamp/aliases.py')},
             'dynsamp.auto.candidates': {},
             'dynsamp.auto.check': { 'dynsamp.auto.check.hold_out': ('method/checking_the_result.html#hold_out', 'dynsamp/auto/check.py'),
+                                    'dynsamp.auto.check.holds_dark_detail': ( 'method/checking_the_result.html#holds_dark_detail',
+                                                                              'dynsamp/auto/check.py'),
                                     'dynsamp.auto.check.interpolated': ( 'method/checking_the_result.html#interpolated',
                                                                          'dynsamp/auto/check.py'),
                                     'dynsamp.auto.check.lead': ('method/checking_the_result.html#lead', 'dynsamp/auto/check.py'),

@@ -42,7 +42,7 @@ class Blur:
 
     @property
     def name(self) -> str:
-        return f"a Gaussian blur of {self.width:.2g} pixels" if self.width else "no smoothing"
+        return f"a Gaussian blur of {self.width:.2g} pixels" if self.width else "the unsmoothed image"
 
     def __call__(self, pixels: Array, request: Request, box: Box = ()) -> Array:
         return blurred(pixels, self.width)
@@ -138,7 +138,7 @@ class Pyramid:
 
 # %% ../../nbs/source/auto/candidates.ipynb #97c37fc4
 DEPTH = 2  # halvings
-CAUTION = 2.3  # the most expected errors by which a spectrum is lowered
+CAUTION = 1.5  # the most expected errors by which a spectrum is lowered
 DOUBT, DETAIL = (0.09, 0.23), (0.3, 1.0)  # caution rises through these errors, and these ratios of detail to noise
 
 
@@ -190,7 +190,7 @@ class Filtering:
         if varies and np.abs(spectra[0].correlations(1)).max() > SHARED:  # it may be a texture that fades
             return cls.of(pixels, missing, seed, with_position=False)
         pyramids = pyramids_for([cautious(spectra[0], rotated[0]), *spectra[1:]], pixels.shape, seed)
-        if any(len(level.variance) > 1 for level in levels):
+        if unrotated.follows_brightness:
             pyramids = [(group, pyramid.at(SKEWED)) for group, pyramid in pyramids]
         return replace(unrotated, rotation=rotation, spectra=spectra, pyramids=pyramids)
 
@@ -220,6 +220,11 @@ class Filtering:
     def error(self) -> float:
         "The expected error in the logarithm of the variance, for the channel that holds most of the scene."
         return self.spectra[0].error
+
+    @property
+    def follows_brightness(self) -> bool:
+        "Whether the noise grows with the brightness."
+        return any(len(level.variance) > 1 for level in self.levels)
 
     def correlations(self, lags: int) -> Array:
         "For each axis, the correlation of the noise between pixels that are 1 to `lags` apart."

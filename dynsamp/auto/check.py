@@ -60,3 +60,14 @@ def photon_reach(pixels: Array) -> list[float] | None:
     turned = (removed.swapaxes(0, axis) for axis in range(1, pixels.ndim))
     *down, across = (len(each) < 2 or abs(np.mean(each[1:] * each[:-1])) <= WHITE for each in turned)
     return [*[0] * len(down), 0 if across else math.inf] if all(down) and np.mean(removed**3) > SKEWED else None
+
+# %% ../../nbs/method/17_checking_the_result.ipynb #7de3c958
+DARK = -0.15  # the skewness below which that is so
+
+
+def holds_dark_detail(removed: Array) -> bool:
+    "Whether what a denoiser removed is skewed to the dark side, under a slight blur. The channels come first."
+    from scipy.ndimage import gaussian_filter
+
+    smooth = gaussian_filter(removed - removed.mean(), [0, *[0.8] * (removed.ndim - 1)])
+    return bool(np.mean(smooth**3) < DARK * np.mean(smooth**2) ** 1.5)

@@ -7,14 +7,14 @@ __all__ = []
 
 # %% ../../nbs/source/auto/choice.ipynb #cf93a5c4
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from dynsamp.auto.candidates import SHARED, Binned, Blend, Blur, Candidate, Filtering, long_axes
-from dynsamp.auto.check import SIGNIFICANT, hold_out, lead, photon_reach
+from dynsamp.auto.check import SIGNIFICANT, hold_out, holds_dark_detail, lead, photon_reach
 from dynsamp.core.arrays import Array, Box, Mask
 from dynsamp.core.threads import Map
 from dynsamp.priors.prior import Request
@@ -63,11 +63,12 @@ class Trials:
     "A trial for each window of an image. A small image has several, with other pixels held out in each."
 
     def __init__(self, pixels: Array, missing: Mask, reach: Sequence[float], run: Map = map) -> None:
-        self.run, self.trials, boxes = run, [], windows_of(pixels)
+        self.reach, self.run, self.trials, boxes = reach, run, [], windows_of(pixels)
         turns = math.ceil(WINDOWS * math.prod(WINDOW[pixels.ndim - 1]) / pixels[0].size)
         for turn, box in enumerate(boxes * min(turns, MOST_TURNS)):
             shown, centres = hold_out(pixels[:, *box], reach, turn)
             self.trials.append(Trial(box, shown, centres & ~missing[:, *box]))
+        self.shown = np.array([trial.shown for trial in self.trials])
         self.targets = np.concatenate([pixels[:, *trial.box][trial.scored] for trial in self.trials])
 
     def results(self, candidate: Candidate) -> Array:
@@ -102,8 +103,7 @@ LITTLE = 0.3  # of the mean square that the filters remove
 
 def removes_little_more(rival: Array, own: Array, trials: Trials) -> bool:
     "Whether a rival's results are close to the filters' own."
-    removed = np.array([trial.shown for trial in trials.trials]) - own
-    return bool(np.mean((own - rival) ** 2) <= LITTLE * np.mean(removed**2))
+    return bool(np.mean((own - rival) ** 2) <= LITTLE * np.mean((trials.shown - own) ** 2))
 
 # %% ../../nbs/source/auto/choice.ipynb #4a554e0a
 class Choice(NamedTuple):
@@ -118,14 +118,24 @@ STRONGER = 1.3  # the factor on the variance, for the rival that tests whether t
 SURE, DOUBTFUL, UNSURE = 0.13, 0.25, 0.68  # expected errors in the logarithm of the variance
 
 
+def strengths_to_try(filters: Filtering, reach: Sequence[float]) -> list[float]:
+    "The factors on the variance at which the filters are tried too."
+    if any(reach):
+        return []
+    if filters.follows_brightness:  # these have a margin already, but heavy tails can upset the measurement
+        return [STRONGER**k for k in (1, 2, 3, 4)] if filters.error > SURE else []
+    return [STRONGER] if filters.error < DOUBTFUL else []
+
+
 def rivals_of(
     filters: Filtering, own: Array, others: Sequence[Candidate], trials: Trials
-) -> list[tuple[Candidate, Array]]:
+) -> Iterator[tuple[Candidate, Array]]:
     "Each rival with its results. The `others` also appear in a mean with the filters, whose results are `own`."
-    rivals: list[tuple[Candidate, Array]] = [(stronger := filters.at(STRONGER), trials.results(stronger))]
+    for factor in strengths_to_try(filters, trials.reach):
+        yield (stronger := filters.at(factor)), trials.results(stronger)
     for other in others:
-        rivals += [(other, results := trials.results(other)), (Blend(filters, other), (own + results) / 2)]
-    return rivals
+        yield other, (results := trials.results(other))
+        yield Blend(filters, other), (own + results) / 2
 
 
 def choose(pixels: Array, missing: Mask, filters: Filtering, seed: int, run: Map = map) -> Choice:
@@ -134,20 +144,24 @@ def choose(pixels: Array, missing: Mask, filters: Filtering, seed: int, run: Map
     if not photons and filters.error > UNSURE:
         return Choice(Blur(0), "the noise cannot be told from fine texture")
     trials = Trials(pixels, missing, photons or reach_of(filters), run)
-    if len(trials.targets) < FEWEST_TARGETS or (not photons and filters.error > DOUBTFUL):
-        return Choice(filters, "anything stronger might remove texture")
+    own = trials.results(filters)
+    if not photons and any(trials.reach) and holds_dark_detail(np.concatenate(trials.shown - own)):
+        return Choice(Blend(filters, Blur(0)), "the filters alone remove dark detail")
+    if len(trials.targets) < FEWEST_TARGETS:
+        return Choice(filters, "the image is too small to test any rival")
     others: list[Candidate] = []
     if photons or filters.error < SURE:
         blur = tuned_blur(trials)
         others = [blur, *(binned_rivals(pixels, missing, blur.width, seed) if photons else [])]
-    own = trials.results(filters)
+    rivals = list(rivals_of(filters, own, others, trials))
     better = [
         (float(errors.mean()), rival)
-        for rival, results in rivals_of(filters, own, others, trials)
+        for rival, results in rivals
         if lead(errors := trials.errors(results), trials.errors(own)) > SIGNIFICANT
         and (photons or removes_little_more(results, own, trials))
     ]
     if not better:
-        return Choice(filters, "no smoother rival is safely better on held-out pixels")
+        beaten = "no smoother rival is safely better on held-out pixels"
+        return Choice(filters, beaten if rivals else "anything stronger might remove texture")
     best = min(better, key=lambda pair: pair[0])[1]
     return Choice(best, "that predicts held-out pixels best", trusts_noise=not photons)

@@ -44,7 +44,7 @@ def estimated_gain(
     candidate: Candidate, filters: Filtering, pixels: Array, result: Array, seed: int, run: Map = map
 ) -> float | None:
     "The gain in decibels from the `pixels` to the `result`, or None if it cannot be known."
-    is_even = not filters.fields and all(len(level.variance) == 1 for level in filters.levels)
+    is_even = not filters.fields and not filters.follows_brightness
     is_clipped = max(np.mean(pixels == end) for end in (pixels.min(), pixels.max())) > MOST_CLIPPED
     if not is_even or is_clipped or filters.error > MOST_ERROR or np.abs(filters.correlations(1)).max() > SHARED:
         return None

@@ -34,7 +34,7 @@ def describe_noise(filters: Filtering, pixels: Array) -> str:
     shared = np.abs(filters.correlations(1)[:, 0]) > SHARED
     kind = "correlated" if shared.any() else "white"
     along = f" along axis {np.argmax(shared)}" if shared.sum() == 1 else ""
-    causes = {"brightness": any(len(level.variance) > 1 for level in filters.levels), "position": filters.fields}
+    causes = {"brightness": filters.follows_brightness, "position": filters.fields}
     varies = " and the ".join(name for name, found in causes.items() if found)
     return f"{kind} noise{along} of level {filters.level(pixels):.3g}{f' that depends on the {varies}' * bool(varies)}"
 

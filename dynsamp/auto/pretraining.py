@@ -129,7 +129,7 @@ def network_gradient(layers: Sequence[Array], rows: Array) -> list[Array]:
     return gradients
 
 # %% ../../nbs/source/auto/pretraining.ipynb #d778244c
-HIDDEN, BATCH = (96, 96), 512
+HIDDEN, BATCH = (160, 128), 512
 
 
 def learn_network(rows: Array, steps: int) -> list[Array]:
@@ -151,7 +151,7 @@ EFFORT = {
     "grey": (3000, 10_000),
     "colour": (1000, 3000),
     "volume": (300, 2400),
-    "network": (9600, 8000),
+    "network": (9600, 12_000),
 }  # scenes, steps
 
 

@@ -144,7 +144,7 @@ def summary(rows: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-SEEDS = (0, 1, 2)
+SEEDS = (10, 11, 12)
 
 
 def measure() -> dict[str, Any]:

@@ -173,4 +173,5 @@ def with_grain(image: Array, rng: Generator) -> Array:
     grain = random_field(shape, rng, between(rng, 0.5, 4), rng.uniform(1, 2.5), between(rng, 1, 3))
     grain += rng.uniform(-0.25, 0.25) * (grain**2 - 1)
     contrast = np.exp(rng.uniform(0.1, 0.45) * random_field(shape, rng, between(rng, 1, 25), 2) + rng.normal() * image)
-    return np.asarray(image + between(rng, 0.05, 1.5) * max(image.std(), 0.05) * grain * contrast / contrast.mean())
+    image = image + between(rng, 0.05, 1.5) * max(image.std(), 0.05) * grain * contrast / contrast.mean()
+    return np.asarray((image - image.min()) / np.ptp(image))

@@ -72,7 +72,7 @@ def usable_cells(planes: Array, missing: Mask | None = None) -> tuple[Mask, floa
 
     same = (planes[:, 1:, 1:] == planes[:, :-1, 1:]) & (planes[:, 1:, 1:] == planes[:, 1:, :-1])
     flat = binned(np.pad(same, ((0, 0), (1, 0), (1, 0)), "edge").astype(np.float32), CELL) == 1
-    flat = maximum_filter(minimum_filter(flat, (1, 2, 2)), (1, 4, 4))
+    flat = maximum_filter(minimum_filter(flat, (1, 2, 2)), (1, 6, 6), origin=(0, -1, -1))
     clipped = binned((planes == planes.max()).astype(np.float32), CELL) > 0.1
     absent = flat & False if missing is None else binned(missing.astype(np.float32), CELL) > 0.3
     usable = np.ones_like(flat)
