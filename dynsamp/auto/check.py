@@ -48,7 +48,8 @@ def lead(errors: Array, others: Array) -> float:
 
 # %% ../../nbs/method/17_checking_the_result.ipynb #1a7547ab
 WIDE = 3.0  # the width of a blur, in pixels
-WHITE, SKEWED = 0.06, 0.7  # the greatest correlation between neighbours, and the least skewness
+WHITE = -0.15, 0.06  # the correlation between neighbours, which removing the blur makes a little negative
+SKEWED = 0.7  # the least skewness
 
 
 def photon_reach(pixels: Array) -> list[float] | None:
@@ -58,8 +59,10 @@ def photon_reach(pixels: Array) -> list[float] | None:
     removed = pixels - gaussian_filter(pixels, [0, *[WIDE] * (pixels.ndim - 1)])
     removed /= removed.std() or 1
     turned = (removed.swapaxes(0, axis) for axis in range(1, pixels.ndim))
-    *down, across = (len(each) < 2 or abs(np.mean(each[1:] * each[:-1])) <= WHITE for each in turned)
-    return [*[0] * len(down), 0 if across else math.inf] if all(down) and np.mean(removed**3) > SKEWED else None
+    *down, across = (np.mean(each[1:] * each[:-1]) if len(each) > 1 else 0 for each in turned)
+    if np.mean(removed**3) < SKEWED or not all(WHITE[0] < value < WHITE[1] for value in down):
+        return None
+    return [*[0] * len(down), 0 if across < WHITE[1] else math.inf]
 
 # %% ../../nbs/method/17_checking_the_result.ipynb #7de3c958
 DARK = -0.15  # the skewness below which that is so

@@ -75,10 +75,14 @@ def repair_for(sample: Array) -> Callable[[Array], Array]:
 
 def replace_all(pixels: Array) -> Array:
     "The image with each outlier and each spike interpolated from the other pixels."
+    from scipy.ndimage import uniform_filter
+
     repaired, outliers = replace_outliers(pixels)
-    if outliers.mean() > DENSE:  # they form clumps, which pass for the scene: so go by their values alone
+    if outliers.mean() > DENSE:  # they form clumps, which pass for the scene: so go by their values
         values, counts = np.unique(pixels[outliers], return_counts=True)
-        outliers |= np.isin(pixels, values[counts > 0.2 * outliers.sum()])
+        for value in values[counts > 0.2 * outliers.sum()]:
+            is_plateau = uniform_filter(1.0 * (pixels == value), (1, *[7] * (pixels.ndim - 1))) > 0.55
+            outliers = np.where(pixels == value, ~is_plateau, outliers)
     return interpolated(pixels, outliers | spikes_in(repaired))
 
 

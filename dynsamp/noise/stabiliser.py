@@ -74,7 +74,7 @@ class Level(NamedTuple):
     quadratic: Array  # the coefficients of the `position_terms`, or none
 
 
-PRICES = {"brightness": (6, 0.1), "position": (12, 0.18), "channels": (12, 0.15)}  # in all, and for each cell
+PRICES = {"brightness": (6, 0.04), "position": (12, 0.18), "channels": (12, 0.15)}  # in all, and for each cell
 MIXTURE = ((np.log(0.22), np.log(0.8)), (-2, 4), (-1.5, 0))  # the bounds of the first three parameters
 
 
