@@ -43,7 +43,7 @@ RUN = 8  # errors that are summed first, since neighbours along a line are not i
 
 def lead(errors: Array, others: Array) -> float:
     "By how many standard errors the first squared errors are smaller, on the same pixels."
-    differences = np.add.reduceat(others - errors, np.arange(0, len(errors), RUN))
+    differences = np.add.reduceat((others - errors) / (others.max() or 1), np.arange(0, len(errors), RUN))
     return float(differences.mean() * np.sqrt(differences.size) / (differences.std() + 1e-300))
 
 # %% ../../nbs/method/17_checking_the_result.ipynb #1a7547ab

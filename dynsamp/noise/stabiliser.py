@@ -27,7 +27,7 @@ def position_terms(rows: Array, columns: Array) -> Array:
 
 def cell_table(planes: Array, missing: Mask) -> Array:
     "A column for each cell: the logarithm of its energy, its brightness, the number of its plane, and its place."
-    size = planes.std()
+    size = planes.std() or 1.0
     bands, usable = binned(band_energies(planes / size), 2), binned(1.0 * usable_cells(planes, missing)[0], 2) == 1
     if not usable.any():
         return np.empty((8, 0))

@@ -166,7 +166,7 @@ def test_stripes_are_named_and_removed(axis):
     assert "stripes" in said and np.std((result - CLEAN[4]).mean(axis)) < 0.4 * 0.04
 
 
-@pytest.mark.parametrize("unit", [1e-20, 1e20])
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
 def test_the_units_and_the_workers_do_not_matter(unit):
     one, two = (one_step(unit * NOISY[4], workers=workers)[0] for workers in (1, 2))
     assert np.array_equal(one, two) and np.std(one / unit - one_step(NOISY[4])[0]) < 0.01 * 0.05
@@ -195,3 +195,8 @@ def test_photons_that_a_scan_has_smeared_along_the_rows(smear):
     )
     best = max(ds.psnr(truth, gaussian_filter(photons, width)) for width in (3, 4, 6, 8, 11))
     assert ds.psnr(truth, one_step(photons)[0]) > best - 1
+
+
+def test_one_hot_pixel_on_black_is_removed_without_a_warning():
+    result, said, warned = one_step(np.pad([[1.0]], 30))
+    assert not result.any() and "outliers" in said and not warned
