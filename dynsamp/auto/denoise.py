@@ -62,8 +62,10 @@ def warn_of_losses(plan: Plan, prepared: Array, result: Array) -> None:
         warn("fine texture and noise cannot be told apart in this image, so it was not smoothed")
     elif plan.doubtful:
         warn("fine texture may have been taken for noise: look at what was removed")
+    if not plan.choice.trusts_noise:  # single photons would pass for sources
+        return
     kept = flux_kept(prepared.mean(axis=0), np.where(np.isnan(result), prepared, result).mean(axis=0))
-    if plan.choice.trusts_noise and kept is not None and kept < LEAST_FLUX:
+    if kept is not None and kept < LEAST_FLUX:
         warn(f"faint point sources keep about {kept:.0%} of their flux: measure it in the noisy image")
 
 # %% ../../nbs/source/auto/denoise.ipynb #7133a768
@@ -132,7 +134,8 @@ def denoise(
     """Denoise one image or volume with nothing else to go on, and say how.
 
     It measures the noise, sets a bank of filters to it, and checks that against simpler methods on pixels that it holds
-    out. An image that is too small, has no detectable noise, or might be made worse is left unchanged, with a warning.
+    out. An image that is too small, or whose noise cannot be found or told from its texture, is not smoothed, with a
+    warning. Fine texture can still pass for noise, so look at what was removed.
 
     Parameters
     ----------

@@ -54,17 +54,15 @@ class Plan:
     found: str  # what is wrong with the image; empty if nothing is
     doubtful: bool  # whether texture may have been taken for noise
 
-    def prepared(self, pixels: Array) -> Array:
-        "The image with its NaN filled in, and without outliers and stripes."
-        return without_stripes(self.repair(filled(pixels)))
-
     def finished(self, prepared: Array, pixels: Array, request: Request) -> Array:
         "The result, from the `prepared` pixels and the original ones."
         result = self.choice.candidate(prepared, request)
         return np.where(np.isnan(pixels), np.nan, result.clip(np.nanmin(pixels), np.nanmax(pixels)))
 
     def __call__(self, pixels: Array, request: Request) -> Array:
-        return pixels.copy() if np.isnan(pixels).all() else self.finished(self.prepared(pixels), pixels, request)
+        if np.isnan(pixels).all():
+            return pixels.copy()
+        return self.finished(without_stripes(self.repair(filled(pixels))), pixels, request)
 
     def __str__(self) -> str:
         return f"Found {self.found}. Chose {self.choice.candidate.name}, because {self.choice.reason}."

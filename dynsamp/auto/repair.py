@@ -12,6 +12,7 @@ import numpy as np
 
 from dynsamp.auto.check import interpolated
 from dynsamp.core.arrays import Array, Mask
+from dynsamp.learning.blur import blurred
 from dynsamp.noise.bands import plane_axes
 from dynsamp.noise.outliers import median_of_three, replace_outliers
 
@@ -21,7 +22,7 @@ FEWEST, QUIET_SHARE, MANY = 20, 0.25, 0.01  # outliers; of them, in the quieter 
 
 def are_faults(pixels: Array, repaired: Array, outliers: Mask) -> bool:
     "Whether the outliers are spread without regard to the scene. The channels come first."
-    from scipy.ndimage import gaussian_filter, uniform_filter
+    from scipy.ndimage import uniform_filter
 
     def around(values: Array, side: int) -> Array:
         return np.asarray(uniform_filter(values, (1, *[side] * (pixels.ndim - 1))) * side ** (pixels.ndim - 1))
@@ -31,11 +32,7 @@ def are_faults(pixels: Array, repaired: Array, outliers: Mask) -> bool:
     rise = np.median(np.abs(pixels - repaired)[outliers])
     if np.sum(np.abs(repaired - median_of_three(repaired)) > 0.7 * rise) > outliers.sum():
         return False
-    widths = (0, *[4] * (pixels.ndim - 1))
-    if (
-        outliers.mean() > MANY
-        and gaussian_filter(pixels - repaired, widths).var() > 4 * gaussian_filter(repaired, widths).var()
-    ):
+    if outliers.mean() > MANY and blurred(pixels - repaired, 4).var() > 4 * blurred(repaired, 4).var():
         return False
     roughness = np.abs(pixels - around(pixels, 3) / 3 ** (pixels.ndim - 1))
     nearby = around(roughness, 11) - around(roughness, 3)
