@@ -87,7 +87,7 @@ lab: $(DEV) ## Open the tutorial in JupyterLab
 results: $(DEV) ## Recompute the results behind the paper's figures and tables
 	$(BIN)/python -m dynsamp.paper.results
 
-pretrained: $(DEV) ## Learn the banks and the noise network that ds.denoise ships with, or PARTS=...
+pretrained: $(DEV) ## Learn the banks and the networks that ds.denoise ships with, or PARTS=...
 	$(BIN)/python -m dynsamp.auto.pretraining $(PARTS)
 
 benchmark: $(DEV) ## Measure the solver and the learner beside other libraries, or compare on PAIRS=folder

@@ -15,15 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsamp.auto.candidates import Blur
-from dynsamp.auto.gain import estimated_gain
 from dynsamp.auto.plan import Plan, plan_for
-from dynsamp.auto.sources import flux_kept
+from dynsamp.auto.words import describe, warn_of_losses
 from dynsamp.core.arrays import Array, float_pixels, masked_like, present
 from dynsamp.core.checks import warn, whole_number
 from dynsamp.core.image import Image, Layout, channels_back, check_shape, checked_layout
 from dynsamp.core.missing import filled
-from dynsamp.core.threads import Map, thread_count, thread_map
+from dynsamp.core.threads import thread_count
 from dynsamp.learning.channels import UNEQUAL
 from dynsamp.models.tiles import Tiler, overlaps_for
 from dynsamp.noise.measure import SMALLEST, too_small
@@ -41,32 +39,6 @@ def channel_groups(pixels: Array) -> list[list[int]]:
         return [varying] if varying else []
     variances = [noise_spectra(filled(pixels[[k]]), np.isnan(pixels[k]))[0].variance for k in varying]
     return [varying] if max(variances) <= UNEQUAL**2 * min(variances) else [[k] for k in varying]
-
-# %% ../../nbs/source/auto/denoise.ipynb #f45d7aeb
-LEAST_FLUX = 0.9  # the share that faint sources must keep
-
-
-def describe_gain(plan: Plan, prepared: Array, pixels: Array, result: Array, seed: int, run: Map) -> str:
-    "A sentence on the gain. Nothing tells how much is left of outliers and stripes, so the image must have had none."
-    candidate, gain = plan.choice.candidate, None
-    if plan.choice.trusts_noise and candidate != Blur(0) and np.array_equal(prepared, filled(pixels)):
-        gain = estimated_gain(candidate, plan.filters, prepared, result, seed, run)
-    return "The gain cannot be known from this image." if gain is None else f"Estimated gain: {gain:.1f} dB."
-
-
-def warn_of_losses(plan: Plan, prepared: Array, result: Array) -> None:
-    "Warn of anything that calls for a look at the result."
-    if not plan.found:
-        return warn("the image has no detectable noise, so it is unchanged")
-    if plan.choice.candidate == Blur(0) and plan.doubtful:
-        warn("fine texture and noise cannot be told apart in this image, so it was not smoothed")
-    elif plan.doubtful:
-        warn("fine texture may have been taken for noise: look at what was removed")
-    if not plan.choice.trusts_noise:  # single photons would pass for sources
-        return
-    kept = flux_kept(prepared.mean(axis=0), np.where(np.isnan(result), prepared, result).mean(axis=0))
-    if kept is not None and kept < LEAST_FLUX:
-        warn(f"faint point sources keep about {kept:.0%} of their flux: measure it in the noisy image")
 
 # %% ../../nbs/source/auto/denoise.ipynb #7133a768
 def apply_plans(plans: Sequence[tuple[list[int], Plan]], request: Request, tile: Array) -> Array:
@@ -100,12 +72,11 @@ class Automatic:
             warn("the image has no detectable noise, so it is unchanged")
         for channels in groups:
             own, prefix = pixels[channels], f"Channel {channels[0]}: " * (len(groups) > 1)
-            with thread_map(request.threads) as run:
-                plan, prepared = plan_for(own, self.seed, run, whole)
-                result[channels] = done = plan.finished(prepared, own, request)
-                if plan.found:
-                    say(f"{prefix}{plan} {describe_gain(plan, prepared, own, done, self.seed, run)}")
-            warn_of_losses(plan, prepared, done)
+            plan, prepared = plan_for(own, self.seed, request.threads, whole)
+            result[channels], decision = plan.finished(prepared, own, request)
+            if line := describe(plan, decision, prepared):
+                say(prefix + line)
+            warn_of_losses(plan, decision, prepared, result[channels])
             plans.append((channels, plan))
         return plans, result
 
@@ -133,9 +104,9 @@ def denoise(
 ) -> Array:
     """Denoise one image or volume with nothing else to go on, and say how.
 
-    It measures the noise, sets a bank of filters to it, and checks that against simpler methods on pixels that it holds
-    out. An image that is too small, or whose noise cannot be found or told from its texture, is not smoothed, with a
-    warning. Fine texture can still pass for noise, so look at what was removed.
+    It measures the noise and sets a bank of filters to it. A check then looks at what they removed, and mixes their
+    result with blurs and the input. An image that is too small, or whose noise cannot be found or told from its detail,
+    is not smoothed, with a warning. Fine texture can still pass for noise, so look at what was removed.
 
     Parameters
     ----------

@@ -114,6 +114,11 @@ def colour_noise(shape: Shape, rng: Generator) -> Array:
     return np.array([correlated_noise(shape, rng, 0.7), *blotches])
 
 
+def camera_noise(shape: Shape, rng: Generator) -> Array:
+    "The same in red, green and blue."
+    return np.tensordot([[0.6, 0.7, 0.4], [0.6, 0, -0.8], [0.6, -0.7, 0.4]], colour_noise(shape, rng), 1)
+
+
 def corrupted_colour(clean: Array, rng: Generator) -> tuple[Array, Array]:
     "A noisy version of a colour scene whose channels come first, and its noise."
     shape, kind, contrast = clean.shape[1:], rng.choice(4, p=[0.08, 0.3, 0.12, 0.5]), between(rng, 0.2, 1)
@@ -121,7 +126,7 @@ def corrupted_colour(clean: Array, rng: Generator) -> tuple[Array, Array]:
     level = (kind > 0) * max(clean.std(), 0.05) * between(rng, 0.03, 1 if kind == 3 else 3)
     noise: Array
     if kind == 3:
-        noise = np.tensordot([[0.6, 0.7, 0.4], [0.6, 0, -0.8], [0.6, -0.7, 0.4]], colour_noise(shape, rng), 1)
+        noise = camera_noise(shape, rng)
     else:
         tall = (3 * shape[0], shape[1])  # the channels are parts of one field, so they share its spectrum
         noise = correlated_noise(tall, rng) if kind == 2 else rng.standard_normal(tall)

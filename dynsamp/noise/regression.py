@@ -8,13 +8,12 @@ __all__ = []
 # %% ../../nbs/source/noise/regression.ipynb #275357f9
 import math
 from collections.abc import Sequence
-from functools import cache
-from importlib.resources import files
 from typing import NamedTuple
 
 import numpy as np
 
 from dynsamp.core.arrays import Array, Mask
+from dynsamp.core.network import activations, stored_arrays
 from dynsamp.noise.bands import CELL, band_energies, plane_axes, planes_of, usable_cells
 from dynsamp.noise.measure import SMALLEST
 
@@ -40,13 +39,6 @@ class NoiseSpectrum(NamedTuple):
     logs: Array  # of the power at the knots, up to a constant
     variance: float
     error: float = 0.0  # the expected error in the logarithm of the variance
-    errors: Array | float = 0.0  # and in each of the `logs`
-
-    def lowered(self, caution: float) -> "NoiseSpectrum":
-        "The spectrum with each of its logarithms lowered by so many expected errors."
-        logs, shape = self.logs - caution * self.errors, (32,) * self.logs.ndim
-        ratio = interpolated_power(logs, shape).mean() / interpolated_power(self.logs, shape).mean()
-        return self._replace(logs=logs, variance=float(self.variance * ratio))
 
     def power(self, shape: tuple[int, ...]) -> Array:
         "The variance of each cosine coefficient of an image of this shape."
@@ -130,30 +122,14 @@ def inputs_of(channels: Sequence[Array], missing: Mask | None = None) -> tuple[A
 OUTPUTS, LEAST_ERROR = len(KNOTS) ** 2 + 1, 0.02
 
 
-def activations(layers: Sequence[Array], statistics: Array) -> list[Array]:
-    "The input, and the output of each layer. The last row of a layer is its offset."
-    values = [statistics]
-    for number, layer in enumerate(layers, 1):
-        summed = values[-1] @ layer[:-1] + layer[-1]
-        values.append(summed if number == len(layers) else np.maximum(summed, 0))
-    return values
-
-
-@cache
-def stored_layers() -> list[Array]:
-    "The network that ships."
-    with (files("dynsamp.noise") / "regression.npz").open("rb") as file:
-        return [layer.astype(float) for layer in np.load(file).values()]
-
-
 def plane_spectra(channels: Array, missing: Mask, axes: tuple[int, ...]) -> list[NoiseSpectrum]:
     "The noise of each channel, within the planes that these two axes span."
     inputs, references = inputs_of([planes_of(channel, axes) for channel in channels], planes_of(missing, axes))
-    logs, errors = activations(stored_layers(), inputs)[-1].reshape(-1, 2, OUTPUTS).swapaxes(0, 1).clip(-30, 30)
-    errors, square = np.exp(errors) + LEAST_ERROR, (len(KNOTS), len(KNOTS))
+    output = activations(stored_arrays("dynsamp.noise", "regression"), inputs)[-1]
+    logs, errors = output.reshape(-1, 2, OUTPUTS).swapaxes(0, 1).clip(-30, 30)
     return [
-        NoiseSpectrum(own[:-1].reshape(square), math.exp(own[-1] + reference), error[-1], error[:-1].reshape(square))
-        for own, error, reference in zip(logs, errors, references, strict=True)
+        NoiseSpectrum(own[:-1].reshape(len(KNOTS), -1), math.exp(own[-1] + reference), error)
+        for own, error, reference in zip(logs, np.exp(errors[:, -1]) + LEAST_ERROR, references, strict=True)
     ]
 
 # %% ../../nbs/source/noise/regression.ipynb #3e40e0a9
@@ -168,8 +144,6 @@ def noise_spectra(channels: Array, missing: Mask) -> list[NoiseSpectrum]:
         across = plane_spectra(channels, missing, (depth, axes[1]))
         profiles = np.log(np.exp([part.logs for part in across]) @ hats(32).sum(axis=1))
     return [
-        part._replace(
-            logs=np.moveaxis(np.add.outer(profile, part.logs), 0, depth), errors=np.expand_dims(part.errors, depth)
-        )
+        part._replace(logs=np.moveaxis(np.add.outer(profile, part.logs), 0, depth))
         for part, profile in zip(within, profiles, strict=True)
     ]

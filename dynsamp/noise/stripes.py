@@ -44,7 +44,7 @@ def row_offsets(planes: Array) -> Array:
     if variance <= error * (5.5 + 12 / np.sqrt(left.size)) + (1e-6 * np.ptp(planes)) ** 2:
         return np.zeros((count, rows))
     steps = robust_mean(differences)
-    steps[np.abs(steps) > 4 * np.sqrt(2 * variance)] = 0
+    steps[np.abs(steps) > 6 * np.sqrt(2 * variance)] = 0
     waves = np.asarray(dct(np.cumsum(np.pad(steps, ((0, 0), (1, 0))), axis=1), norm="ortho"))
     flat = min(variance, float(np.median(waves[:, rows // 4 :] ** 2)) / 0.455)
     waves[:, 0] = 0

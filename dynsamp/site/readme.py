@@ -20,6 +20,10 @@ def _code_block(text: str, language: str) -> str:
     return f"```{language}\n{text.rstrip()}\n```" if text.strip() else ""
 
 
+def _from_root(markdown: str) -> str:
+    return relink(markdown.strip(), lambda path: posixpath.normpath(f"nbs/{path}"))
+
+
 def _output(output: dict[str, Any], pictures: dict[str, bytes]) -> str:
     "Markdown for one output. A picture is added to `pictures`."
     data = {kind: "".join(value) for kind, value in output.get("data", {}).items()}
@@ -28,7 +32,7 @@ def _output(output: dict[str, Any], pictures: dict[str, bytes]) -> str:
         pictures[name] = b64decode(data["image/png"])
         return f"![The result of the code above]({name})"
     if "text/markdown" in data:
-        return data["text/markdown"].strip()
+        return _from_root(data["text/markdown"])
     return _code_block(
         "".join(output["text"]) if output.get("name") == "stdout" else data.get("text/plain", ""), "text"
     )
@@ -37,7 +41,7 @@ def _output(output: dict[str, Any], pictures: dict[str, bytes]) -> str:
 def _blocks(cell: dict[str, Any], pictures: dict[str, bytes]) -> list[str]:
     source = "".join(cell["source"])
     if cell["cell_type"] == "markdown":
-        return [relink(source.strip(), lambda path: posixpath.normpath(f"nbs/{path}"))]
+        return [_from_root(source)]
     directive = re.compile(r"^#\s*\|(.*)\n?", re.MULTILINE)
     directives = {line.replace(" ", "") for line in directive.findall(source)}
     if cell["cell_type"] != "code" or directives & {"hide", "include:false"}:

@@ -4,13 +4,14 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, maximum_filter
 from skimage import data
 
 import dynsamp as ds
-from dynsamp.auto import candidates
+from dynsamp.auto import candidates, check
 from dynsamp.auto.denoise import Automatic
 from dynsamp.benchmark.noise_kinds import LEVELS, NOISES, SCENES, case, gains, summary
+from dynsamp.noise.stripes import stripes_in
 
 CLEAN = ds.brain_slices(8)
 NOISY = ds.add_noise(CLEAN, gaussian=0.05, seed=0)
@@ -89,16 +90,14 @@ def grid():
     return [gains(*place, LEVELS[k % 3], seed=0) for k, place in enumerate(places)]
 
 
-def test_the_grid_is_ahead_of_the_blur_and_never_far_below_its_input(grid):
+def test_no_image_of_the_grid_is_made_worse_and_nearly_all_are_level_with_the_blur(grid):
     found = summary(grid)
-    assert found["over the blur"] > 2 and found["level with the blur"] > 0.85
-    assert min(row["gain"] for row in grid) > -1
+    assert found["worse"] == 0 and found["level with the blur"] >= 0.95 and found["over the blur"] > 2
 
 
-@pytest.mark.xfail(reason="fine texture and dense print can still be taken for noise")
-def test_no_image_of_the_grid_is_made_worse(grid):
+def test_the_estimated_gains_of_the_grid_are_close(grid):
     found = summary(grid)
-    assert found["worse"] == 0 and found["level with the blur"] >= 0.95
+    assert found["estimates"] >= 3 and found["within"]["1.5"] >= 0.9
 
 
 def test_the_check_catches_a_noise_estimate_that_is_far_too_low(monkeypatch):
@@ -109,7 +108,24 @@ def test_the_check_catches_a_noise_estimate_that_is_far_too_low(monkeypatch):
     photons = np.random.default_rng(0).poisson(3 * CLEAN[4]) / 3
     result, said, _ = one_step(photons)
     assert ds.psnr(CLEAN[4], result) > ds.psnr(CLEAN[4], gaussian_filter(photons, 2)) - 0.3
-    assert "held-out pixels" in said and "cannot be known" in said
+    assert "a blur" in said and "cannot be known" in said
+
+
+@pytest.mark.parametrize("factor", [0.01, 0.3, 3, 30])
+@pytest.mark.parametrize("noisy", [NOISY[4], ds.add_noise(CLEAN[4], poisson=3, seed=0)], ids=["white", "photons"])
+def test_with_a_wrong_estimate_the_result_keeps_half_the_gain_of_a_tuned_blur(monkeypatch, noisy, factor):
+    measure = candidates.noise_spectra
+    monkeypatch.setattr(
+        candidates, "noise_spectra", lambda *given: [s._replace(variance=factor * s.variance) for s in measure(*given)]
+    )
+    blur = max(ds.psnr(CLEAN[4], gaussian_filter(noisy, width)) for width in np.geomspace(0.5, 4, 13))
+    assert ds.psnr(CLEAN[4], one_step(noisy)[0]) > (blur + ds.psnr(CLEAN[4], noisy)) / 2
+
+
+def test_what_is_not_expected_to_help_is_not_written(monkeypatch):
+    monkeypatch.setattr(check, "LEAST_GAIN", 100)
+    result, said, warned = one_step(NOISY[4])
+    assert np.array_equal(result, NOISY[4]) and "Chose not to smooth" in said and "not smoothed" in warned
 
 
 @pytest.mark.parametrize("mean", [0.05, 0.3, 3])
@@ -129,6 +145,16 @@ def test_speckle_stays_positive_and_keeps_the_mean_of_each_field(looks):
     assert result.min() > 0
     for value in (0.01, 0.03, 0.1, 0.3):
         assert result[fields == value].mean() == pytest.approx(shot[fields == value].mean(), rel=0.05)
+
+
+def test_bright_targets_in_speckle_do_not_bleed_into_dark_fields():
+    fields = np.kron([[0.01, 0.1], [0.03, 0.3]], np.ones((80, 80)))
+    targets = maximum_filter(np.pad([[1]], (20, 19)), 3) > 0
+    fields[np.tile(targets, (4, 4))] = 15
+    shot = fields * np.random.default_rng(0).gamma(4, 1 / 4, fields.shape)
+    result, dark = one_step(shot)[0], fields == 0.01
+    assert np.sqrt(np.mean((10 * np.log10(result / fields)) ** 2)) < 0.5
+    assert result[dark].mean() == pytest.approx(shot[dark].mean(), rel=0.02)
 
 
 def test_small_print_keeps_its_ink():
@@ -164,6 +190,12 @@ def test_stripes_are_named_and_removed(axis):
     stripes = np.expand_dims(np.random.default_rng(1).normal(0, 0.04, 150), axis)
     result, said, _ = one_step(NOISY[4] + stripes)
     assert "stripes" in said and np.std((result - CLEAN[4]).mean(axis)) < 0.4 * 0.04
+
+
+def test_one_strong_stripe_is_not_taken_for_an_edge():
+    """If only one side of it is, a step is left in the picture."""
+    clean, noisy = case("photograph", "stripes", 0.15, seed=1)
+    assert np.abs(np.diff((noisy - stripes_in(noisy) - clean).mean(axis=1))).max() < 0.15
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
