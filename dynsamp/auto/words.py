@@ -84,7 +84,7 @@ def warn_of_losses(plan: Plan, decision: Decision | None, prepared: Array, resul
             warn("the image has no detectable noise, so it is unchanged")
     elif decision.shares[0] == 1:
         warn("noise cannot be told from fine detail in this image, so it was not smoothed")
-    elif decision.trusts_noise:  # otherwise single photons would pass for sources
+    elif decision.trusts_noise and chosen(decision)[0] != NAMES[-1]:  # or clumps of photons would pass for sources
         if plan.candidates.filters.error > DOUBTFUL and decision.shares[0] < 0.5:
             warn("fine texture may have been taken for noise: look at what was removed")
         kept = flux_kept(prepared.mean(axis=0), np.where(np.isnan(result), prepared, result).mean(axis=0))

@@ -62,7 +62,7 @@ def one_step_beside_bm3d(clean: Array) -> dict[str, float]:
     return dict(zip(("ours", "rival"), np.min(times, axis=0).tolist(), strict=True)) | scores
 
 # %% ../../nbs/source/benchmark/without_pairs.ipynb #49cc461d
-def with_two_workers(clean: Sequence[Array], large: Array, turns: int = 3) -> dict[str, list[float]]:
+def with_two_workers(clean: Sequence[Array], large: Array, turns: int = 2) -> dict[str, list[float]]:
     "The speed-ups of learning filters from these images, with and without pairs, and of denoising the `large` one."
     noisy = [add_noise(image, gaussian=SIGMA, seed=k) for k, image in enumerate(clean)]
     work: dict[str, Callable[..., Any]] = {
