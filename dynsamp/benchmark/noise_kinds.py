@@ -144,11 +144,11 @@ def summary(rows: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-SEEDS = (10, 11, 12)
+SEEDS = (10, 11, 12, 20, 21)
 
 
 def measure() -> dict[str, Any]:
-    "The whole grid, with three seeds."
+    "The whole grid, with five seeds."
     rows = [gains(*place) for place in product(SCENES, NOISES, LEVELS, SEEDS)]
     return {
         "all": summary(rows),
