@@ -9,8 +9,8 @@ __all__ = []
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..core.arrays import Array
-from .descent import Preconditioner
+from dynsamp.core.arrays import Array
+from dynsamp.optim.descent import Preconditioner
 
 # %% ../../nbs/source/optim/fixed_steps.ipynb #02a3694a
 def descend(
