@@ -96,7 +96,9 @@ class Plan:
         "The result, from the `prepared` pixels and the original ones, and the decision unless there was no noise."
         filters, (removed, table, unit) = self.candidates.filters, evidence(self.candidates, prepared, pixels, request)
         decision = with_caution(with_floor(decide(table), removed, table.known), prepared)
-        if decision.trusts_noise and decision.shares[0] < 0.5 and all(map(is_speckle, filters.levels)):
+        is_filtered_volume = prepared.ndim > 3 and decision.shares[FILTERED] > 0.3
+        may_spill = is_filtered_volume or all(map(is_speckle, filters.levels))
+        if may_spill and decision.trusts_noise and decision.shares[0] < 0.5:
             decision = filters_alone(decision)
         change = unit * np.tensordot(filters.rotation.T, mixed(removed, decision.weights), 1)
         if decision.shares[0] < 1:

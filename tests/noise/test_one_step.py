@@ -12,6 +12,7 @@ from dynsamp.auto import candidates, check
 from dynsamp.auto.denoise import Automatic
 from dynsamp.benchmark.noise_kinds import LEVELS, NOISES, SCENES, case, gains, summary
 from dynsamp.noise.stripes import stripes_in
+from dynsamp.priors.prior import Request
 
 CLEAN = ds.brain_slices(8)
 NOISY = ds.add_noise(CLEAN, gaussian=0.05, seed=0)
@@ -209,6 +210,13 @@ def test_awkward_shapes(shape):
     ramp = np.indices(shape).sum(axis=0) / 20
     noisy = np.random.default_rng(0).normal(ramp, 0.3)
     assert np.std(one_step(noisy)[0] - ramp) < 0.5 * 0.3
+
+
+def test_slices_that_are_far_apart_do_not_spill_into_each_other():
+    clean = ds.brain_slices(24)[:, 30:110, 30:110]
+    noisy = ds.add_noise(clean, gaussian=0.05, seed=0)
+    filters = candidates.Filtering.of(noisy[None], np.zeros((1, *noisy.shape), bool), seed=0)
+    assert ds.psnr(clean, one_step(noisy)[0]) > ds.psnr(clean, filters(noisy[None], Request())[0]) - 0.1
 
 
 def test_a_large_image_is_cut_into_tiles(monkeypatch):
