@@ -51,10 +51,8 @@ def filters_alone(decision: Decision) -> Decision:
 
 # %% ../../nbs/source/auto/plan.ipynb #9a3d057c
 SATURATED, SMALL_GAIN = 0.1, 6  # a share of the pixels, and decibels
-DOUBTS, PARTS = (
-    (0.15, 0.4),
-    (1, 0.6),
-)  # the gain's expected error as a share of it, and the part of the change then made
+DOUBTS = (0.15, 0.4)  # the gain's expected error, as a share of it
+PARTS = (1, 0.6)  # the part of the change that is made at each
 
 
 def with_caution(decision: Decision, pixels: Array) -> Decision:
