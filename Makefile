@@ -56,11 +56,12 @@ test-lab: $(DEV) ## Move the controls of the paper's pages in a real JupyterLab
 # Each "name>=version" in pyproject.toml becomes the constraint "name==version".
 test-minimum: ## Run both commands on every format, with the oldest versions that the package allows
 	$(PYTHON) -m venv --clear .venv-minimum
-	sed '/^dev = /,$$d' pyproject.toml | grep -oE '"[a-z0-9-]+(\[[a-z]+\])?>=[0-9.]+"' \
+	sed '/^dev = /,$$d' pyproject.toml | grep -oE '"[a-z0-9-]+(\[[a-z,]+\])?>=[0-9.]+"' \
 		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/; /^setuptools/d' > .venv-minimum/constraints.txt
 	.venv-minimum/bin/python -m pip install --quiet --constraint .venv-minimum/constraints.txt '.[all]' pytest
 	.venv-minimum/bin/pytest tests/commands/test_every_format.py tests/commands/test_real_files.py \
-		tests/data/test_data_formats.py tests/data/test_metadata.py tests/data/test_field_formats.py -ra $(ARGS)
+		tests/data/test_data_formats.py tests/data/test_metadata.py tests/data/test_field_formats.py \
+		tests/commands/test_clusters.py -ra $(ARGS)
 
 lint: $(DEV) ## Run ruff on everything and mypy on the package
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ __all__ = ['path', 'lengths', 'add_file_options', 'add_learn_options', 'add_deno
 # %% ../nbs/source/cli.ipynb #35631065
 import io
 import os
+import re
 import signal
 import sys
 import threading
@@ -109,12 +110,19 @@ def add_denoise_options(parser: ArgumentParser) -> None:
         choices=FLOATS,
         help="write floating point, so that nothing is rounded; pictures and DICOM become TIFF",
     )
+    add(
+        "--missing", type=float, metavar="VALUE", help="the value that marks missing pixels, which are left as they are"
+    )
     add("--variable", metavar="NAME", help="which array of each file to denoise, as in FILE:NAME")
     add("--scheduler", metavar="ADDRESS", help="spread the files, and the pieces of large ones, over this Dask cluster")
 
 # %% ../nbs/source/cli.ipynb #345fd951
 class Parser(ArgumentParser):
     "A parser whose errors, which may quote a file's name, are safe to show."
+
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # or before Python 3.14, -3.4e38 is taken for an option
 
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized arguments: ") and os.path.exists(message.split()[2]):

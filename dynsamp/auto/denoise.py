@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../nbs/source/auto/denoise.ipynb #c2c9ab7a
+import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,15 +16,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dynsamp.auto.constant_regions import mask_constant_regions, restore_constant_regions
 from dynsamp.auto.plan import Plan, plan_for
-from dynsamp.auto.words import describe, warn_of_losses
-from dynsamp.core.arrays import Array, float_pixels, masked_like, present
-from dynsamp.core.checks import warn, whole_number
-from dynsamp.core.image import Image, Layout, channels_back, check_shape, checked_layout
-from dynsamp.core.missing import filled
+from dynsamp.auto.words import describe, describe_channels, describe_regions, warn_of_losses, without_numbers
+from dynsamp.core.arrays import Array, as_nan, present, real_pixels
+from dynsamp.core.axes import Reading, guessed_reading, named_reading, pillow_reading
+from dynsamp.core.checks import as_float, warn, whole_number
+from dynsamp.core.image import Layout, checked_layout
+from dynsamp.core.missing import as_given, filled
 from dynsamp.core.threads import thread_count
 from dynsamp.learning.channels import UNEQUAL
 from dynsamp.models.tiles import Tiler, overlaps_for
+from dynsamp.noise.bands import plane_axes
 from dynsamp.noise.measure import SMALLEST, too_small
 from dynsamp.noise.regression import noise_spectra
 from dynsamp.noise.sample import sampled
@@ -37,18 +41,42 @@ def channel_groups(pixels: Array) -> list[list[int]]:
     varying = [k for k, channel in enumerate(pixels) if np.ptp(present(channel)) > 0]
     if len(varying) < 2:
         return [varying] if varying else []
-    variances = [noise_spectra(filled(pixels[[k]]), np.isnan(pixels[k]))[0].variance for k in varying]
-    return [varying] if max(variances) <= UNEQUAL**2 * min(variances) else [[k] for k in varying]
+    variances = {k: noise_spectra(filled(pixels[[k]]), np.isnan(pixels[k]))[0].variance for k in varying}
+    groups: list[list[int]] = []
+    for k in sorted(varying, key=variances.__getitem__):
+        if not groups or variances[k] > UNEQUAL**2 * variances[groups[-1][0]]:
+            groups.append([])
+        groups[-1].append(k)
+    return sorted(map(sorted, groups))
+
+# %% ../../nbs/source/auto/denoise.ipynb #db77f249
+def measurable(pixels: Array) -> Array:
+    "The image without its regions of one value, and widened if it is a strip of two rows or more."
+    shape, widths = pixels.shape[1:], [(0, 0)] * pixels.ndim
+    narrow = min(plane_axes(shape), key=shape.__getitem__)
+    if too_small(shape) and shape[narrow] > 1 and max(shape) >= SMALLEST and math.prod(shape) >= SMALLEST**2:
+        widths[1 + narrow] = (0, SMALLEST - shape[narrow])
+    return np.pad(mask_constant_regions(pixels), widths, constant_values=np.nan)
+
+
+def as_original(pixels: Array, measured: Array, result: Array) -> Array:
+    "The `result` for `measurable(pixels)`, as that for the `pixels`."
+    box = tuple(map(slice, pixels.shape))
+    return restore_constant_regions(pixels, measured[box], result[box])
 
 # %% ../../nbs/source/auto/denoise.ipynb #7133a768
 def apply_plans(plans: Sequence[tuple[list[int], Plan]], request: Request, tile: Array) -> Array:
     "A tile with each group of its channels denoised."
-    result = tile.copy()
+    result = (measured := measurable(tile)).copy()
     for channels, plan in plans:
-        result[channels] = plan(tile[channels], request)
-    return result
+        result[channels] = plan(measured[channels], request)
+    return as_original(tile, measured, result)
 
 
+TOO_SMALL = (
+    f"the image is too small to estimate its noise, at under {SMALLEST**2} pixels or in one row, so it is unchanged: "
+    "use a model that was learned on larger images"
+)
 REACH = {2: 64, 3: 16}  # of the overlap between tiles, by the number of dimensions
 
 
@@ -64,21 +92,24 @@ class Automatic:
         self, pixels: Array, request: Request, say: Say, whole: bool
     ) -> tuple[list[tuple[list[int], Plan]], Array]:
         "The plan for each group of channels, and the result. `pixels` are the `whole` image, or else its sample."
-        plans, result = [], pixels.copy()
-        if too_small(pixels.shape[1:]):
-            warn(f"the image is too small to estimate its noise, at under {SMALLEST} pixels a side, so it is unchanged")
-            return [], result
-        if not (groups := channel_groups(pixels)):
-            warn("the image has no detectable noise, so it is unchanged")
+        plans, result = [], (measured := measurable(pixels)).copy()
+        if too_small(measured.shape[1:]):
+            warn(TOO_SMALL)
+            return [], pixels.copy()
+        lines, groups = [], channel_groups(measured)
         for channels in groups:
-            own, prefix = pixels[channels], f"Channel {channels[0]}: " * (len(groups) > 1)
-            plan, prepared = plan_for(own, self.seed, request.threads, whole)
+            plan, prepared = plan_for(own := measured[channels], self.seed, request.threads, whole)
             result[channels], decision = plan.finished(prepared, own, request)
             if line := describe(plan, decision, prepared):
-                say(prefix + line)
+                lines.append(describe_channels(channels, groups) + line)
             warn_of_losses(plan, decision, prepared, result[channels])
             plans.append((channels, plan))
-        return plans, result
+        if not lines:
+            warn("the image has no detectable noise, so it is unchanged")
+        regions = describe_regions(pixels, measured)
+        for line in lines:
+            say(line + regions)
+        return plans, as_original(pixels, measured, result)
 
     def tiler(self, sample: Array, shape: tuple[int, ...], request: Request, say: Say) -> Tiler:
         "How to denoise a large image of this shape in tiles, from its `sample`."
@@ -92,17 +123,35 @@ class Automatic:
             return self.tiler(sampled(pixels), pixels.shape, request, say)(pixels)
         return self.planned(pixels, request, say, whole=True)[1]
 
+# %% ../../nbs/source/auto/denoise.ipynb #020ee019
+def reading_for(image: Any, shape: tuple[int, ...], axes: str | None, given: Layout) -> Reading:
+    "How to take what the caller has passed."
+    if sum(length > 1 for length in shape) < 2:
+        raise ValueError(
+            f"image has shape {shape}, which is one row, and the filters need 2 axes: stack signals that are alike as "
+            "the rows of an image, or use a 1-D filter such as scipy.signal.savgol_filter"
+        )
+    if axes is not None:
+        reading = named_reading(shape, axes, given)
+    else:
+        reading = pillow_reading(image, given) or guessed_reading(shape, given)
+    reading.layout(reading.order())  # which checks the spacing
+    is_flat = "Z" in reading.axes and shape[reading.axes.index("Z")] == 1
+    return reading._replace(axes=reading.axes.replace("Z", "T")) if is_flat else reading
+
 # %% ../../nbs/source/auto/denoise.ipynb #131777ab
 def denoise(
     image: ArrayLike,
     *,
+    axes: str | None = None,
     channel_axis: int | None = None,
     spacing: Sequence[float] | None = None,
+    missing: float | None = None,
     seed: int = 0,
     workers: int | None = None,
     say: Callable[[str], Any] | None = None,
 ) -> Array:
-    """Denoise one image or volume with nothing else to go on, and say how.
+    """Denoise an image, a volume or a stack with nothing else to go on, and say how.
 
     It measures the noise and sets a bank of filters to it. A check then looks at what they removed, and mixes their
     result with blurs and the input. An image that is too small, or whose noise cannot be found or told from its detail,
@@ -111,12 +160,19 @@ def denoise(
     Parameters
     ----------
     image : array_like
-        An image or a volume. The masked pixels of a masked array have no effect, and stay as they are.
+        An array or a Pillow image. By default (rows, columns, 3) and (3, rows, columns) are colour, (rows, columns, 4)
+        is colour with alpha, and any other three axes are a volume. Axes of length one do not count. Alpha, masked
+        pixels and regions that were set to one value have no effect, and stay as they are.
+    axes : str, optional
+        A letter for each axis, such as "CYX": Y and X for the plane, Z for slices, C for channels, and S or T for
+        images that are denoised one by one.
     channel_axis : int, optional
-        The axis that holds the colours. By default it is the last, if the shape is (rows, columns, 3).
+        The axis that holds the colours, in place of `axes`.
     spacing : sequence of float, optional
         The size of a voxel along each spatial axis. It is checked, but the filters find the sharpness of each axis
         from the image.
+    missing : float, optional
+        The value that marks missing pixels, which may be NaN. They have no effect and keep it. No other gets it.
     seed : int
         Fixes the noise that is simulated to set the filters, and with it the result.
     workers : int, optional
@@ -136,10 +192,15 @@ def denoise(
     >>> ds.psnr(clean, ds.denoise(noisy, say=lambda line: None)) > 30
     True
     """
-    values, layout = float_pixels(image, "image"), checked_layout(channel_axis, spacing)
-    if layout == Layout() and values.ndim == 3 and values.shape[-1] == 3:
-        layout = Layout(channel_axis=-1)
-    check_shape(values.shape, "image", *layout)
+    marker = None if missing is None else as_float(missing, "missing")
+    values = as_nan(real_pixels(image, "image", marker))
+    reading = reading_for(image, values.shape, axes, checked_layout(channel_axis, spacing))
     automatic, request = Automatic(whole_number(seed, "seed", 0)), Request(threads=thread_count(workers))
-    result = automatic.denoise(Image.of(values, layout).pixels, request, say or partial(print, file=sys.stderr))
-    return masked_like(image, np.ascontiguousarray(channels_back(result, layout.channel_axis)))
+    result, lines = np.array(values, order="C"), list[str]()
+    images = reading.images(result, reading.order())
+    for place in np.ndindex(images.shape[: reading.axes.count("T")]):
+        images[place] = automatic.denoise(images[place], request, lines.append)
+    first, *others = {without_numbers(line): line for line in lines}.values() or [""]
+    for line in filter(None, [f"{first} {reading.remark}".strip(), *others]):
+        (say or partial(print, file=sys.stderr))(line)
+    return as_given(image, result, marker)

@@ -6,6 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/source/auto/words.ipynb #83f4a2d3
+import re
+
 import numpy as np
 
 from dynsamp.auto.candidates import NAMES, SHARED, Filtering
@@ -71,6 +73,23 @@ def describe(plan: Plan, decision: Decision | None, prepared: Array) -> str:
         found.insert(0, measured if decision.trusts_noise else "noise that could not be measured well")
     return f"Found {', and '.join(found)}. {describe_choice(decision)} {describe_gain(decision)}" if found else ""
 
+# %% ../../nbs/source/auto/words.ipynb #0b39c14f
+def describe_channels(channels: list[int], groups: list[list[int]]) -> str:
+    "The start of the line for one of the `groups`."
+    return f"Channel{'s' * (len(channels) > 1)} {', '.join(map(str, channels))}: " if len(groups) > 1 else ""
+
+
+def describe_regions(pixels: Array, measured: Array) -> str:
+    "The end of the line, if some `pixels` are missing in those that were `measured`."
+    values = np.unique(pixels[np.isnan(measured[tuple(map(slice, pixels.shape))]) & ~np.isnan(pixels)])
+    named = " and ".join(f"{value:.10g}" for value in values)
+    return f" Regions of the constant value {named} were taken for missing, and left as they are." if named else ""
+
+
+def without_numbers(text: str) -> str:
+    "What messages of one kind have in common. The channels that a line is about are a part of its kind."
+    return re.sub(r"(^Channels? [\d, ]+:)|-?\d[\d.e+-]*", lambda found: found[1] or "", text)
+
 # %% ../../nbs/source/auto/words.ipynb #4aff7df9
 DOUBTFUL = 0.25  # the expected error in the logarithm of the noise's variance
 LEAST_FLUX = 0.9  # the share that faint sources must keep
@@ -79,9 +98,8 @@ LEAST_FLUX = 0.9  # the share that faint sources must keep
 def warn_of_losses(plan: Plan, decision: Decision | None, prepared: Array, result: Array) -> None:
     "Warn of anything that calls for a look at the result."
     if decision is None:
-        if not plan.outliers and not plan.stripes:
-            warn("the image has no detectable noise, so it is unchanged")
-    elif decision.shares[0] == 1:
+        return
+    if decision.shares[0] == 1:
         warn("noise cannot be told from fine detail in this image, so it was not smoothed")
     elif decision.trusts_noise and chosen(decision)[0] != NAMES[-1]:  # or clumps of photons would pass for sources
         if plan.candidates.filters.error > DOUBTFUL and decision.shares[0] < 0.5:

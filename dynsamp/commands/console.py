@@ -103,7 +103,7 @@ def as_json(content: Any) -> str:
 
 # %% ../../nbs/source/commands/console.ipynb #0386f618
 DEFAULTS = {
-    **dict.fromkeys(["axes", "channel_axis", "dtype", "scheduler", "spacing", "variable"], None),
+    **dict.fromkeys(["axes", "channel_axis", "dtype", "missing", "scheduler", "spacing", "variable"], None),
     **dict.fromkeys(["match", "overwrite", "skip_unpaired", "volume"], False),
     "inputs": (),
     "output": "",

@@ -14,14 +14,15 @@ from typing import Any
 from ..auto.denoise import Automatic
 from .console import DONE, FAILED, UNCONVERGED, add_defaults, as_json, printable, say
 from .outcomes import denoise_groups, outcome, readings, worth_saying  # noqa: F401
-from .paths import destinations, inputs_of
+from .paths import check_inputs_spared, destinations, inputs_of
 from .pieces import PiecewiseJob
 from .resuming import ANY_PIECE, ANY_WORK, WorkFolder
 from .transform import Denoising
+from ..core.axes import checked_axes
 from ..core.checks import number, whole_number
 from ..core.image import checked_spacing
 from ..data.items import digest
-from ..files.axes import checked_axes, counted
+from ..files.axes import counted, listed
 from ..files.writing import group_series
 from ..learning.executors import Cluster, cluster
 from ..models.denoiser import Denoiser
@@ -43,7 +44,8 @@ def load_model(options: Namespace) -> Denoiser:
     return model
 
 # %% ../../nbs/source/commands/denoise.ipynb #1e20ac5f
-DECISIVE = ("volume", "spacing", "axes", "tol", "channel_axis", "variable", "dtype")  # the options that change a result
+# The options that change a result
+DECISIVE = ("volume", "spacing", "axes", "tol", "channel_axis", "variable", "dtype", "missing")
 
 
 def job_for(model: Denoiser | Automatic, options: Namespace, folder: Path) -> PiecewiseJob:
@@ -51,6 +53,7 @@ def job_for(model: Denoiser | Automatic, options: Namespace, folder: Path) -> Pi
     given = {name: getattr(options, name) for name in DECISIVE}
     paths = [os.path.abspath(path) for path in (*options.inputs, options.output)]
     settings = {name: given[name] for name in given if name != "tol"} | {"overwrite": options.overwrite}
+    settings["only_images"] = True
     if isinstance(model, Automatic):
         work = WorkFolder.of(folder, given, paths)
         settings["derivation"] = f"Denoised by dynsamp, run {work.folder.name[-8:]}"
@@ -87,6 +90,7 @@ def denoise_command(options: Namespace) -> int:
     subfolders, passed_over = inputs_of(options)
     sources, place = list(subfolders), Path(options.output).expanduser()
     targets = destinations(sources, options.output, bool(options.dtype), subfolders)
+    check_inputs_spared(filter(None, [options.model and Path(options.model)]), targets.values())
     model = saved or Automatic()
     units = group_series(sources, True, options.variable) if options.volume else [[source] for source in sources]
     groups = [{path: targets[path] for path in unit} for unit in units]
@@ -94,19 +98,22 @@ def denoise_command(options: Namespace) -> int:
     options.resumable = job.work.folder
     try:
         with cluster(options.scheduler) as client:
-            results = denoise_groups(job, groups, options.quiet, client and Cluster(client))
+            results = denoise_groups(job, groups, options.quiet, client and Cluster(client, job.work.token()))
     except BaseException:
         job.work.remove(unless_it_has=ANY_WORK)
         raise
     job.work.remove(unless_it_has=ANY_PIECE if any(result["error"] for result in results) else "")
     if job.work.folder.exists():
-        say(
-            "note", f"the finished pieces are kept in {os.path.relpath(job.work.folder)}: run the same command to go on"
-        )
+        kept = place if job.work.folder.parent == place.absolute() else place.parent
+        say("note", f"the finished pieces are kept in {kept / job.work.folder.name}: run the same command to go on")
     written = sum(len(result["outputs"]) for result in results)
     resumed = sum(len(result["outputs"]) for result in results if result.get("resumed"))
     summary = f"Wrote {written} of {len(sources)} files to {options.output}"
     summary += f", {resumed} of them before the run was resumed." if resumed else "."
-    summary += f" Passed over {counted(passed_over, 'other file')}." if passed_over else ""
+    if passed_over:
+        others = f"{counted(len(passed_over), 'other file')}: {listed(passed_over, 20)}"
+        summary += f" Passed over {others}."
+        if options.json:
+            say("note", f"passed over {others}")
     print(as_json(results) if options.json else "\n".join(map(printable, [*readings(results), summary])))
     return FAILED if written < len(sources) else DONE if all(result["converged"] for result in results) else UNCONVERGED

@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from .console import DONE, UNCONVERGED, add_defaults, as_json, plain_warnings, printable
+from .paths import check_inputs_spared
 from ..core.atomic import atomic_write, check_free
 from ..data.matching import WITH_ITSELF
 from ..data.pairs import Pairs
+from ..files.folders import listing_of
 from ..files.reading import format_of
 from ..learning.checkpoint import read_header
 from ..learning.executors import cluster
@@ -91,13 +93,16 @@ def _resumed_model(options: Namespace) -> Any:
 
 # %% ../../nbs/source/commands/learn.ipynb #bab663d8
 def check_outputs(options: Namespace) -> None:
-    "Raise unless the model, the report and the checkpoint can be written, and none is an image."
+    "Raise unless the model, the report and the checkpoint can be written, and none is an image or is needed by one."
     paths = [path for path in (options.output, options.report, options.checkpoint) if path]
     if len({path.resolve() for path in paths}) < len(paths):
         raise ValueError("--output, --report and --checkpoint must name different files")
     for path in paths:
         if path.is_file() and format_of(path):
             raise ValueError(f"{path} is an image, and may be an input: choose another name, such as model.json")
+    if existing := [path for path in (options.output, options.report) if path and options.overwrite and path.exists()]:
+        sides = [listing_of(side, "an input") for side in filter(None, map(vars(options).get, ("clean", "noisy")))]
+        check_inputs_spared([side.root / name for side in sides for name in side.images(trusting=True)], existing)
     if options.output:
         check_free(options.output, options.overwrite or _resumed_model(options) is not None)
     if options.report:

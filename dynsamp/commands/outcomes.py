@@ -17,25 +17,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from dynsamp.auto.words import without_numbers
 from dynsamp.commands.console import USER_ERRORS, explain, printable, recorded_warnings, say
 from dynsamp.commands.pieces import PiecewiseJob
 from dynsamp.commands.transform import Denoising
 from dynsamp.core.checks import ConvergenceWarning
+from dynsamp.core.paths import has_appeared
 from dynsamp.files.axes import counted
 from dynsamp.files.folders import grouped
 from dynsamp.files.reading import NOISY, open_image
 from dynsamp.files.series import stacked
 from dynsamp.files.writing import write_file, write_series
-from dynsamp.learning.executors import Cluster, in_order
+from dynsamp.learning.executors import SHARE_FOLDERS, Cluster, in_order
 from dynsamp.learning.progress import progress_bar
 
 # %% ../../nbs/source/commands/outcomes.ipynb #869a406f
 OF_MOST_SLICES = ("the image spans", "the image's noise level")
-
-
-def without_numbers(text: str) -> str:
-    "What messages of one kind have in common."
-    return re.sub(r"-?\d[\d.e+-]*", "", text)
 
 
 def worth_saying(caught: Sequence[warnings.WarningMessage], slices: int) -> list[str]:
@@ -132,6 +129,13 @@ def is_large(job: PiecewiseJob, paths: Sequence[Path]) -> bool:
         return job.needs_pieces(file, job.slicings(file))
     return False
 
+# %% ../../nbs/source/commands/outcomes.ipynb #2378037e
+def check_written(found: dict[str, Any]) -> dict[str, Any]:
+    "An outcome from a worker, or an error in its place if its results are not here."
+    if absent := [name for name in found["outputs"] if not has_appeared(Path(name))]:
+        return found | {"outputs": [], "error": f"a worker wrote {absent[0]}, but it is not here: {SHARE_FOLDERS}"}
+    return found
+
 # %% ../../nbs/source/commands/outcomes.ipynb #e4d5bf2d
 def outcomes(
     job: PiecewiseJob, groups: list[dict[Path, Path]], bar: Any, pool: Cluster | None
@@ -146,7 +150,7 @@ def outcomes(
     large = {k for k, group in enumerate(absolute) if is_large(spreading, list(group))}
     small = [k for k in range(len(groups)) if k not in large]
     tasks = (partial(outcome, job, absolute[k]) for k in small)
-    yield from zip(small, in_order(pool, tasks, spreading.ahead), strict=True)
+    yield from zip(small, map(check_written, in_order(pool, tasks, spreading.ahead)), strict=True)
     yield from ((k, outcome(spreading, absolute[k], bar)) for k in sorted(large))
 
 # %% ../../nbs/source/commands/outcomes.ipynb #63af0383

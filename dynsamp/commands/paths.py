@@ -8,32 +8,37 @@ __all__ = []
 # %% ../../nbs/source/commands/paths.ipynb #09b67f79
 import os
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from dynsamp.commands.console import say
-from dynsamp.core.atomic import is_zarr
+from dynsamp.core.atomic import ignores_case, is_zarr
+from dynsamp.core.paths import check_spared
 from dynsamp.files.folders import listing_of
-from dynsamp.files.reading import extension, format_of, natural_key
+from dynsamp.files.reading import extension, files_needed, format_of, natural_key
 
 # %% ../../nbs/source/commands/paths.ipynb #510e050f
-def inputs_of(options: Namespace) -> tuple[dict[Path, Path], int]:
-    "Each image once, with the subfolder that it lies in; and the number of pictures passed over, which are named."
+LITTER = ("Thumbs.db", "desktop.ini")  # what a file manager leaves behind
+
+
+def inputs_of(options: Namespace) -> tuple[dict[Path, Path], list[Path]]:
+    "Each image once, with the subfolder that it lies in; and the files that were passed over."
     found: dict[Path, tuple[Path, Path]] = {}
-    passed_over, variables = 0, set()
+    passed_over, variables = list[Path](), set()
     for argument in options.inputs:
         try:
             listing = listing_of(argument, "an input", without=[Path(options.output).expanduser()])
         except FileNotFoundError:  # which is reported in its turn
             found[Path(argument)] = Path(argument).expanduser(), Path()
             continue
-        for name in sorted(listing.images(), key=natural_key):
+        for name in sorted(images := listing.images(), key=natural_key):
             path = listing.root / name
             found.setdefault(path.parent.resolve() / path.name, (path, Path(name).parent))
         for remark in listing.remarks():
             say("warning", remark)
-        passed_over += len(listing.passed_over)
+        others = sorted({*listing.passed_over, *listing.unsure} - set(images), key=natural_key)
+        passed_over += [listing.root / name for name in others if not name.endswith(LITTER)]
         variables.add(listing.variable or options.variable)
     if len(variables) > 1:
         raise ValueError(
@@ -58,6 +63,23 @@ def result_name(source: Path, floats: bool) -> str:
             return f"{source.name[: len(source.name) - len(extension(source))]}.tif"
     return source.name
 
+# %% ../../nbs/source/commands/paths.ipynb #a6baa10b
+def check_distinct(targets: Mapping[Path, Path]) -> None:
+    "Raise if two sources have the same target."
+    exact, folded = dict[str, Path](), dict[str, Path]()
+    for source, target in targets.items():
+        real = os.path.join(os.path.realpath(target.parent), target.name)
+        same, alike = exact.setdefault(real, source), folded.setdefault(real.casefold(), source)
+        other = alike if alike != source and ignores_case(target) else same
+        if other != source:
+            raise ValueError(f"{other} and {source} would both be written to {target}: denoise them separately")
+
+# %% ../../nbs/source/commands/paths.ipynb #1c6ab1be
+def check_inputs_spared(sources: Iterable[Path], targets: Collection[Path]) -> None:
+    "Raise if writing a target would change one of these files, or what it is read from."
+    replaces = any(map(os.path.lexists, targets))
+    check_spared({source: files_needed(source) if replaces else [source] for source in sources}, targets)
+
 # %% ../../nbs/source/commands/paths.ipynb #fea377c6
 def destinations(
     sources: Sequence[Path], output: str, floats: bool = False, subfolders: Mapping[Path, Path] | None = None
@@ -70,12 +92,6 @@ def destinations(
         source: place if is_file else place / (subfolders or {}).get(source, "") / result_name(source, floats)
         for source in sources
     }
-    inputs, taken = {source.resolve() for source in sources}, dict[Path, Path]()
-    for source, target in targets.items():
-        if (real := target.resolve()) in inputs or (source.is_dir() and source.resolve().is_relative_to(real)):
-            raise ValueError(f"the result would replace the input {target}: choose another output")
-        if inputs.intersection(real.parents):
-            raise ValueError(f"the result {target} would lie within an input: choose another output")
-        if (other := taken.setdefault(target, source)) != source:
-            raise ValueError(f"{other} and {source} would both be written to {target}: denoise them separately")
+    check_inputs_spared(sources, targets.values())
+    check_distinct(targets)
     return targets

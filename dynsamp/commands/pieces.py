@@ -9,6 +9,7 @@ __all__ = []
 import errno
 import json
 import math
+import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -22,21 +23,22 @@ from typing import Any
 import numpy as np
 
 from dynsamp.auto.denoise import Automatic
-from dynsamp.commands.resuming import WorkFolder
+from dynsamp.commands.resuming import NAME, WorkFolder
 from dynsamp.commands.saved_pieces import denoise_piece, join_pieces
 from dynsamp.commands.transform import Denoising
 from dynsamp.core.arrays import Array, Box, Pixels, copied, real_pixels
 from dynsamp.core.atomic import size_and_time
 from dynsamp.core.checks import ConvergenceWarning, warn
 from dynsamp.core.image import Image, checked_layout, spatial
+from dynsamp.core.paths import has_appeared
 from dynsamp.data.items import digest
 from dynsamp.files.format import BadFile, ImageFile, check_size, part_name
 from dynsamp.files.lazy import Lazy, Values, as_box, sides
 from dynsamp.files.parts import Index, Slicing
 from dynsamp.files.rounding import Rounding
 from dynsamp.files.writing import Job
-from dynsamp.learning.executors import in_order
-from dynsamp.models.calibration import check_dimensions
+from dynsamp.learning.executors import SHARE_FOLDERS, in_order
+from dynsamp.models.layouts import check_dimensions
 from dynsamp.models.solving import FILE_TOL, request_for, tiler_for
 from dynsamp.models.suitability import check_suits
 from dynsamp.models.tiles import Tile, Tiler
@@ -84,7 +86,7 @@ def plan_tiles(
     lengths = spatial(slicing.shape, layout.channel_axis)
 
     def window(k: int, box: Box) -> Array:
-        return Image.of(real_pixels(slicing.arrange(read(slicing.index(k, box))), name), layout).pixels
+        return Image.of(real_pixels(slicing.arrange(read(slicing.index(k, box))), name, job.missing), layout).pixels
 
     for k in range(len(slicing)):
         sample = sample_of(partial(window, k), (math.prod(slicing.shape) // math.prod(lengths), *lengths))
@@ -109,9 +111,9 @@ def piece_tasks(
     whole_items = ((Tile(box, box), None) for box in runs(slicing, file.chunks))
     for tile, tiler in plan_tiles(job, slicing, read, name) if is_tiled else whole_items:
         transform = replace(job.transform, tiler=tiler, show=lambda progress: None)
-        own = Job(transform, dtype=job.dtype, spacing=job.spacing, usual_spacing=job.usual_spacing)
+        own = Job(transform, dtype=job.dtype, spacing=job.spacing, missing=job.missing, usual_spacing=job.usual_spacing)
         pixels = partial(read, tile.outer) if file.piecewise else partial(copied, read(tile.outer), None)
-        path = folder / f"{digest(part, tile)}.json"
+        path = folder / f"{digest(part, tile)[:NAME]}.json"
         yield path, tile.core, partial(denoise_piece, own, pixels, slicing, tile, name, path, file.fortran)
 
 # %% ../../nbs/source/commands/pieces.ipynb #43fa3a60
@@ -148,11 +150,13 @@ def denoise_part(
     check(Lazy(shape, dtype, read))
     check_room(folder, math.prod(shape) * dtype.itemsize, file, part_name(file, part))
 
+    finished = set(os.listdir(folder))
+
     def unfinished() -> Iterator[Callable[[], int]]:
         nonlocal done
         for path, core, task in piece_tasks(job, file, part, slicing, read, folder):
             cores[path] = core
-            if path.exists():
+            if path.name in finished:
                 done += math.prod(sides(core))
             else:
                 yield task
@@ -160,6 +164,8 @@ def denoise_part(
     for size in in_order(job.pool, unfinished(), job.ahead) if job.pool else map(call, unfinished()):
         done += size
         job.transform.show(f"{done / math.prod(shape):.0%}")
+    if absent := [path for path in cores if not has_appeared(path)]:
+        raise FileNotFoundError(errno.ENOENT, f"a finished piece is not here: {SHARE_FOLDERS}", str(absent[0]))
     reports = [json.loads(path.read_text()) for path in cores]
     return join_pieces(shape, cores, reports, file.fortran), merge_reports(job.transform, reports)
 

@@ -19,6 +19,7 @@ from dynsamp.data.items import digest
 
 # %% ../../nbs/source/commands/resuming.ipynb #bca6b48e
 ANY_WORK, ANY_PIECE = "**/*.json", "*.pieces/*.json"  # the receipts and the reports of pieces
+NAME = 16  # letters of a hash: few, since Windows allows a path only 260 by default
 
 
 @dataclass(frozen=True)
@@ -30,17 +31,22 @@ class WorkFolder:
     @classmethod
     def of(cls, output: Path, *identity: object) -> "WorkFolder":
         "The one within the folder `output` for the run that these values define."
-        return cls(output.absolute() / f"{DRAFTS}run-{digest(*identity)[:16]}")
+        return cls(output.absolute() / f"{DRAFTS}run-{digest(*identity)[:NAME]}")
 
     def made(self) -> Path:
         "The folder, which is made if it does not exist."
         self.folder.mkdir(parents=True, exist_ok=True)
         return self.folder
 
+    def token(self) -> Path:
+        "An empty file in the folder, by which a worker can tell that it sees the same disk."
+        (path := self.made() / "shared").touch()
+        return path
+
     def place(self, sources: Iterable[Path], written: Iterable[Path] = ()) -> Path:
         "A name in the folder for these files in their present state."
         stamps = [(str(path.absolute()), size_and_time(path)) for path in sources]
-        return self.folder / digest(stamps, [size_and_time(path) for path in written])
+        return self.folder / digest(stamps, [size_and_time(path) for path in written])[:NAME]
 
     def pieces(self, sources: Iterable[Path]) -> Path:
         "The folder for the pieces of one file, or of the slices of one volume."

@@ -38,13 +38,31 @@ def stack_masks(image: Any) -> Any:
     holds_masks = isinstance(image, list | tuple) and any(np.ma.isMaskedArray(item) for item in image)
     return np.ma.stack(image) if holds_masks else image
 
+# %% ../../nbs/source/core/arrays.ipynb #bee8afab
+def mask_marker(pixels: Any, marker: float | None) -> Any:
+    "`pixels`, masked also where they equal the `marker`, if there is one. It may be NaN."
+    if marker is None:
+        return pixels
+    values = np.asarray(pixels)
+    with np.errstate(over="ignore"):  # it may lie beyond the type's range
+        return masked(values, np.ma.getmask(pixels) | (np.isnan(values) if np.isnan(marker) else values == marker))
+
+# %% ../../nbs/source/core/arrays.ipynb #4a2a25ef
+def from_pillow(image: Any) -> Any:
+    "A Pillow image in a mode whose numbers are grey levels or RGB. Anything else is returned as it is."
+    mode = getattr(image, "mode", None) if hasattr(image, "getbands") else None
+    if mode in ("P", "PA"):
+        is_grey = not np.ptp(np.asarray(image.convert("RGBA"))[..., :3], axis=-1).any()
+        return image.convert("RGBA").convert(("L" if is_grey else "RGB") + "A" * image.has_transparency_data)
+    return image.convert("RGB") if mode in ("CMYK", "YCbCr", "HSV", "LAB") else image
+
 # %% ../../nbs/source/core/arrays.ipynb #75016261
-def real_pixels(image: Any, name: str) -> Pixels:
+def real_pixels(image: Any, name: str, marker: float | None = None) -> Pixels:
     "`image` as an array of its own type, masked if values are missing. The rest must be finite real numbers."
     if isinstance(image, str | bytes | os.PathLike):
         raise TypeError(f"{name} is a path, not an array: use Pairs.from_files, or read_image for one file")
     try:
-        image = stack_masks(image)
+        image = stack_masks(from_pillow(image))
         pixels = np.asarray(image)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: give its rows one length") from error
@@ -54,12 +72,20 @@ def real_pixels(image: Any, name: str) -> Pixels:
         raise TypeError(f"{name} must be an array of numbers, not {type(image).__name__} of {pixels.dtype}")
     if pixels.size == 0:
         raise ValueError(f"{name} is empty: its shape is {pixels.shape}")
-    missing = np.ma.getmask(image) if np.ma.isMaskedArray(image) else np.ma.nomask
+    missing = np.ma.getmask(mask_marker(image if np.ma.isMaskedArray(image) else pixels, marker))
     if pixels.dtype.kind == "f" and (bad := pixels.size - np.count_nonzero(np.isfinite(pixels) | missing)):
         raise ValueError(
             f"{name} holds {bad} NaN or infinite values: replace them, or in Python use np.ma.masked_invalid"
         )
     return masked(pixels, missing)
+
+# %% ../../nbs/source/core/arrays.ipynb #45ac59d5
+def range_of(dtype: np.dtype[Any]) -> tuple[float, float]:
+    "The least and the greatest float that this type can take."
+    if dtype.kind == "f":
+        return -float(np.finfo(dtype).max), float(np.finfo(dtype).max)
+    least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return float(least), float(most) if float(most) <= most else math.nextafter(most, 0)
 
 # %% ../../nbs/source/core/arrays.ipynb #7a591b71
 def as_nan(image: Any) -> Array:

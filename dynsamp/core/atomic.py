@@ -8,11 +8,11 @@ __all__ = []
 # %% ../../nbs/source/core/atomic.ipynb #0f94fdf1
 import io
 import os
+import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 # %% ../../nbs/source/core/atomic.ipynb #68195715
 def is_zarr(path: str | os.PathLike[str]) -> bool:
@@ -40,24 +40,46 @@ def blaming(target: Path) -> Iterator[None]:
             raise OSError(error.errno, f"cannot be written ({os.strerror(error.errno)})", str(target)) from error
         raise
 
+# %% ../../nbs/source/core/atomic.ipynb #898f8751
+DRAFTS_MODE = 0o777 if os.name == "nt" else 0o700
+
+
+@contextmanager
+def _hidden_folder(parent: Path) -> Iterator[Path]:
+    (hidden := parent / f"{DRAFTS}{secrets.token_hex(4)}").mkdir(DRAFTS_MODE)
+    try:
+        yield hidden
+    finally:
+        shutil.rmtree(hidden, ignore_errors=True)
+
 # %% ../../nbs/source/core/atomic.ipynb #5aab1784
 def _check_name(target: Path, overwrite: bool, folder: bool = False) -> None:
     if target.is_dir() and not (folder and is_zarr(target)):
         raise IsADirectoryError(f"{target} is a folder: give the name of a file")
     if not overwrite and os.path.lexists(target):
         raise FileExistsError(f"{target} exists: choose another name, or ask to overwrite it")
-    if target.exists() and not (target.is_file() or target.is_dir()):
+    is_stream = os.path.abspath(target).startswith(("/dev/std", "/dev/fd/"))
+    if is_stream or (target.exists() and not (target.is_file() or target.is_dir())):
         raise OSError(f"{target} is a device or a pipe: give the name of a file")
 
 # %% ../../nbs/source/core/atomic.ipynb #733f5687
+def _nearest_folder(target: Path) -> Path:
+    return next(parent for parent in target.absolute().parents if os.path.lexists(parent))
+
+
 def check_free(target: Path, overwrite: bool, folder: bool = False) -> None:
     "Raise unless `target` may and can be written, as a file or as a Zarr `folder`. Call it before long work."
     _check_name(target, overwrite, folder)
-    nearest = next(parent for parent in target.absolute().parents if os.path.lexists(parent))
-    if not nearest.is_dir():
+    if not (nearest := _nearest_folder(target)).is_dir():
         raise NotADirectoryError(f"{target} cannot be written, as {nearest.name} is not a folder")
-    with blaming(target), TemporaryDirectory(prefix=DRAFTS, dir=nearest) as trial:
+    with blaming(target), _hidden_folder(nearest) as trial:
         Path(trial, target.name).write_bytes(b"\0")
+
+# %% ../../nbs/source/core/atomic.ipynb #825f7b0d
+def ignores_case(target: Path) -> bool:
+    "Whether two names that differ only in their case are one, where `target` will lie."
+    with blaming(target), _hidden_folder(_nearest_folder(target)) as trial:
+        return trial.with_name(trial.name.upper()).exists()
 
 # %% ../../nbs/source/core/atomic.ipynb #baedbfcb
 def _linked(draft: Path, target: Path) -> bool:
@@ -94,7 +116,7 @@ def atomic_write(
     path.parent.mkdir(parents=True, exist_ok=True)
     if drafts is None or drafts.stat().st_dev != path.parent.stat().st_dev:
         drafts = path.parent
-    with blaming(path), TemporaryDirectory(prefix=DRAFTS, dir=drafts) as hidden:
+    with blaming(path), _hidden_folder(drafts) as hidden:
         draft = Path(hidden, path.name)
         yield draft
         if folder:

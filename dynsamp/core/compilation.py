@@ -6,12 +6,15 @@
 __all__ = []
 
 # %% ../../nbs/source/core/compilation.ipynb #be6c6be9
+import hashlib
 import math
 import os
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib import resources
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding  # type: ignore[import-untyped]
@@ -38,18 +41,27 @@ def vector_width() -> int:
         raise ValueError(f"the environment variable DYNSAMP_LANES must be 16 or 32, not {setting!r}: set or unset it")
     return int(setting)
 
+# %% ../../nbs/source/core/compilation.ipynb #d4ab7868
+@cache
+def kernels_digest() -> str:
+    "A hash of this module and of the priors' modules."
+    package = Path(str(resources.files("dynsamp")))
+    sources = [package / "core" / "compilation.py", *sorted(package.glob("priors/**/*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.is_file())).hexdigest()[:10]
+
 # %% ../../nbs/source/core/compilation.ipynb #5aae892a
-class FilesByWidth(CompileResultCacheImpl):
-    "numba's names for the files of its cache, with the vector width added."
+class FilesByVersion(CompileResultCacheImpl):
+    "numba's names for the files of its cache, with the hash of the sources and the vector width added."
 
     def get_filename_base(self, *parts: Any) -> str:
-        return f"{super().get_filename_base(*parts)}.lanes{vector_width()}"  # type: ignore[no-untyped-call]
+        name = super().get_filename_base(*parts)  # type: ignore[no-untyped-call]
+        return f"{name}.{kernels_digest()}.lanes{vector_width()}"
 
 # %% ../../nbs/source/core/compilation.ipynb #c9e936b2
 class ForgivingCache(FunctionCache):
     "numba's cache, whose failures cost time and nothing else."
 
-    _impl_class = FilesByWidth
+    _impl_class = FilesByVersion
 
     def load_overload(self, *key: Any) -> Any:
         try:

@@ -11,7 +11,37 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, Box, Mask
+from dynsamp.core.arrays import (
+    Array,
+    Box,
+    Mask,
+    Pixels,
+    from_pillow,
+    mask_marker,
+    masked_like,
+    range_of,
+    stack_masks,
+)
+
+# %% ../../nbs/source/core/missing.ipynb #06ba6f65
+def avoid_marker(result: Array, noisy: Pixels, marker: float | None, step: float = 0.0) -> Array:
+    "The `result`, no nearer to the `marker` than one `step`, or than float32 resolves, wherever `noisy` is not."
+    if marker is None or not abs(marker) < float(np.finfo(np.float32).max):
+        return result
+    step = max(step, abs(float(np.spacing(np.float32(marker)))))
+    side = np.sign(np.asarray(noisy, float) - marker)
+    return np.where((np.abs(result - marker) < step) & (side != 0), marker + step * side, result)
+
+# %% ../../nbs/source/core/missing.ipynb #6d38f754
+def as_given(image: Any, result: Array, marker: float | None = None) -> Array:
+    "The `result` for a caller's `image`, with the missing values and the mask of that, and within its type's range."
+    source, result = np.asarray(stack_masks(from_pillow(image))), np.asarray(result)
+    if source.dtype.kind != "f":
+        result = result.clip(*range_of(source.dtype))
+    if marker is not None:
+        result = avoid_marker(result, source, marker, step=float(source.dtype.kind != "f"))
+        result = np.where(np.ma.getmask(mask_marker(source, marker)), source, result)
+    return masked_like(image, result)
 
 # %% ../../nbs/source/core/missing.ipynb #d58e53ab
 def _mirror_index(missing: Mask) -> tuple[Any, ...]:

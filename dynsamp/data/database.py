@@ -24,13 +24,13 @@ from dynsamp.data.items import digest, spread
 from dynsamp.data.matching import Pairing, in_natural_order, pairing_of
 from dynsamp.data.names import by_markers, split_by_marker
 from dynsamp.data.survey import DataWarning
-from dynsamp.files.axes import counted, manner
-from dynsamp.files.folders import MANY, Listing, listed, listing_of
+from dynsamp.files.axes import counted, listed, manner
+from dynsamp.files.folders import MANY, Listing, listing_of
 from dynsamp.files.format import ImageFile
-from dynsamp.files.formats.arrays import SeveralImages
 from dynsamp.files.formats.dicom import Dicom
 from dynsamp.files.reading import CLEAN, NOISY, PathLike, open_image
 from dynsamp.files.series import check_numbering, in_series, in_volumes, stacked
+from dynsamp.files.variables import SeveralImages
 
 # %% ../../nbs/source/data/database.ipynb #a547f53e
 def common_channel_axis(entries: Sequence[FileItem], asked: int | None) -> int | None:
@@ -79,6 +79,7 @@ class ManyFiles(FileImages):
     ) -> None:
         self.root, self.names, self.opener = side.root.absolute(), names, opener
         self.entries, self.order, self.each = looked_at.entries, looked_at.order, looked_at.counts[0]
+        self.choice = looked_at.choice
         self.opened: dict[int, FileImages] = {}
 
     def __len__(self) -> int:

@@ -7,6 +7,7 @@ __all__ = ['Stamp', 'CACHE_BYTES', 'FileItem', 'FileImages']
 
 # %% ../../nbs/source/data/files.ipynb #54a9133b
 import math
+import os
 import threading
 from bisect import bisect_right
 from collections import OrderedDict
@@ -21,13 +22,14 @@ import numpy as np
 from ..core.arrays import Box, Pixels
 from ..core.atomic import size_and_time
 from ..core.checks import warn
+from ..core.paths import entries_in
 from .alignment import correlation
 from .items import Images, digest
 from .survey import DataWarning
 from ..files.axes import described, manner, named, oriented
-from ..files.format import ImageFile, part_name
+from ..files.format import MAX_PIXELS, BadFile, ImageFile, part_name
 from ..files.parts import Slicing, with_depth
-from ..files.reading import open_image
+from ..files.reading import files_needed, open_image
 from ..files.series import stacked
 
 # %% ../../nbs/source/data/files.ipynb #6e6d1587
@@ -120,6 +122,24 @@ def turn_like(entry: FileItem, partner: FileItem, turns: dict[tuple[str, str], b
             )
     return turned if turns[turn] else entry
 
+# %% ../../nbs/source/data/files.ipynb #e8934976
+MAX_COMPRESSION = 10_000  # values for each byte on disk
+
+
+def check_stored(file: ImageFile) -> None:
+    "Raise if a file declares a large image, and holds next to nothing of it."
+    values, stored = sum(math.prod(part.shape) for part in file.parts), 0
+    if values <= MAX_PIXELS:
+        return
+    for path in (other for own in file.paths for other in files_needed(own)):
+        for entry in entries_in(path) if path.is_dir() else [path]:
+            if (stored := stored + (os.path.getsize(entry) if entry.is_file() else 0)) * MAX_COMPRESSION >= values:
+                return
+    raise BadFile(
+        f"{file.path} declares {values:,} values in {stored:,} bytes, past the limit of {MAX_COMPRESSION:,} for each "
+        "byte, so nearly all of it is blank: crop it to the part that was written"
+    )
+
 # %% ../../nbs/source/data/files.ipynb #19f17de9
 class FileImages(Images):
     "The slices of `files`, or their volumes."
@@ -139,8 +159,10 @@ class FileImages(Images):
         self.counts: list[int] = []  # of the images in each file
         self.firsts: list[FileItem] = []  # the first entry of each file
         self.order: str | None = partners.order if partners else order
+        self.choice = files[0].choice if files else ""
         turns: dict[tuple[str, str], bool] = {}
         for place, file in enumerate(files):
+            check_stored(file)
             for number, part in enumerate(file.parts):
                 name = part_name(file, number)
                 slicing = Slicing(named(part, axes, name), name, volume, channel_axis, self.order)
@@ -174,7 +196,8 @@ class FileImages(Images):
     def reading(self) -> list[str]:
         "A line for each way in which the files are read."
         examples = {manner(entry.slicing): entry for entry in reversed(self.entries)}
-        return [f"{entry.name} as {described(entry.slicing)}" for entry in reversed(examples.values())]
+        choice = f"; {self.choice}" if self.choice else ""
+        return [f"{entry.name} as {described(entry.slicing)}{choice}" for entry in reversed(examples.values())]
 
     def fingerprint(self) -> str:
         stamps = [[(path.name, *size_and_time(path)) for path in entry.paths] for entry in self.entries]

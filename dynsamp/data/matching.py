@@ -33,8 +33,8 @@ from dynsamp.data.names import (
     unmarked,
 )
 from dynsamp.data.patterns import by_wildcards, working_patterns
-from dynsamp.files.axes import counted
-from dynsamp.files.folders import Listing, grouped, listed, listing_of
+from dynsamp.files.axes import counted, listed
+from dynsamp.files.folders import Listing, grouped, listing_of
 from dynsamp.files.formats.dicom import Dicom
 from dynsamp.files.parts import Slicing
 from dynsamp.files.reading import FORMATS, ending_of, format_of, natural_key, open_image

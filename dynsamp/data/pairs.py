@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..core.arrays import Array, Pixels, copied, real_pixels
+from ..core.axes import checked_axes
 from ..core.checks import whole_number
 from ..core.image import Image, Layout, Spacing, checked_layout
 from .database import file_database
@@ -27,7 +28,6 @@ from .noise import Noisy
 from .patched import Patched, patch_starts
 from .recorrupted import Recorrupted
 from .survey import Survey, survey_of, survey_of_noisy
-from ..files.axes import checked_axes
 from ..files.reading import NOISY, PathLike
 from ..noise.measure import checked_image
 

@@ -7,32 +7,16 @@ __all__ = []
 
 # %% ../../nbs/source/files/axes.ipynb #25a810d4
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dynsamp.core.axes import checked_axes
 from dynsamp.core.image import Spacing
 from dynsamp.files.parts import Part, Slicing, valid_spacing
-
-# %% ../../nbs/source/files/axes.ipynb #f2a4c672
-def checked_axes(axes: Any) -> str | None:
-    "`axes` in the letters of a `Part`."
-    if axes is None:
-        return None
-    if not isinstance(axes, str):
-        raise TypeError(f"axes must be a text such as 'ZCYX', not {axes!r}")
-    letters = axes.upper()
-    if letters.endswith("S") and "C" not in letters:
-        letters = letters[:-1] + "C"
-    letters = letters.replace("S", "T")
-    if not set("YX") <= set(letters) <= set("TZCYX") or any(letters.count(letter) > 1 for letter in "ZCYX"):
-        raise ValueError(
-            f"axes (--axes) must have one Y and one X, at most one Z for slices and one C for channels, "
-            f"and T or S for each other axis, not be {axes!r}"
-        )
-    return letters
 
 # %% ../../nbs/source/files/axes.ipynb #f4fd41cc
 def named(part: Part, axes: str | None, name: str) -> Part:
@@ -53,6 +37,7 @@ def named(part: Part, axes: str | None, name: str) -> Part:
 
 # %% ../../nbs/source/files/axes.ipynb #910794f8
 AXIS_WORDS = {"channel": "c", "channels": "c", "band": "c", "depth": "z", "slice": "z"}  # any other word is a T
+AXIS_WORDS |= {"lat": "y", "latitude": "y", "lon": "x", "longitude": "x"}
 
 
 def stated_axes(names: Any, shape: tuple[int, ...]) -> str | None:
@@ -119,6 +104,11 @@ def order_for(part: Part, spacing: Spacing | None, axes: str | None, usual: Spac
 def counted(number: int, noun: str) -> str:
     "Such as 1 image, or 2 images."
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+# %% ../../nbs/source/files/axes.ipynb #53715303
+def listed(names: Sequence[object], most: int = 4) -> str:
+    "The first few, and the number of the others."
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 # %% ../../nbs/source/files/axes.ipynb #64fa753f
 def described(slicing: Slicing, assumed: Spacing | None = None) -> str:

@@ -16,6 +16,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from dynsamp.core.atomic import is_zarr
+from dynsamp.core.paths import Identity, identity
+from dynsamp.files.axes import listed
 from dynsamp.files.format import FORMATS
 from dynsamp.files.reading import (
     ADVICE,
@@ -70,11 +72,6 @@ def _images_among(root: Path, unsure: Sequence[str], trusting: bool) -> list[str
             found += names
     return found
 
-# %% ../../nbs/source/files/folders.ipynb #53715303
-def listed(names: Sequence[object], most: int = 4) -> str:
-    "The first few, and the number of the others."
-    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most:,} more" if len(names) > most else "")
-
 # %% ../../nbs/source/files/folders.ipynb #7ae17a71
 @dataclass
 class Listing:
@@ -125,13 +122,13 @@ class Listing:
             self.unsure.append(name)
 
 # %% ../../nbs/source/files/folders.ipynb #3c8ea95d
-def _walk(listing: Listing, prefix: str, depth: float, barred: frozenset[str]) -> None:
+def _walk(listing: Listing, prefix: str, depth: float, barred: frozenset[Identity]) -> None:
     with os.scandir(listing.root / prefix) as entries:
         for entry in entries:
             name = prefix + entry.name
             if not entry.is_dir():
                 listing.add(name)
-            elif entry.name[0] == "." or (real := os.path.realpath(entry)) in barred:
+            elif entry.name[0] == "." or (real := identity(entry)) in barred:
                 continue
             elif is_zarr(entry):
                 listing.add(name)
@@ -154,7 +151,7 @@ def listing_of(argument: PathLike, name: str, without: Collection[Path] = ()) ->
     if wild:
         pattern = "/".join(path.parts[wild[0] :])
         listing.pattern, depth = expression(pattern), math.inf if "**" in pattern else pattern.count("/")
-    barred = frozenset(os.path.realpath(folder) for folder in (root, *without))
+    barred = frozenset(map(identity, (root, *without)))
     _walk(listing, "", depth, barred)
     if wild and not (listing.sure or listing.unsure) and any(found.is_dir() for found in root.glob(pattern)):
         listing.pattern = expression(f"{pattern}/**/*")

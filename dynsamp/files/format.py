@@ -10,6 +10,7 @@ import copy
 import errno
 import logging
 import math
+import re
 import shutil
 import sys
 from abc import ABC, abstractmethod
@@ -22,7 +23,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dynsamp.core.arrays import Pixels, masked
+from dynsamp.core.arrays import Pixels, masked, range_of
 from dynsamp.core.atomic import atomic_write
 from dynsamp.files.lazy import Values, as_box, is_gzip, opened, sides
 from dynsamp.files.parts import Index, Part
@@ -34,6 +35,19 @@ class BadFile(ValueError):
 
 class NoImage(BadFile):
     "A file is sound, but holds something other than an image."
+
+# %% ../../nbs/source/files/format.ipynb #bcee56aa
+REMEDIES = {  # by what the library says
+    "unable to lock|already open|used by another process": "another program has it open, so close it there",
+    "not supported|unsupported|not implemented|unknown codec|codec not available|cannot handle": (
+        "this variant of the format is not read, so save it again in a plainer one, such as uncompressed"
+    ),
+}
+
+
+def _remedy_for(error: Exception, usual: str) -> str:
+    said = "not implemented" if isinstance(error, NotImplementedError) else str(error).lower()
+    return next((remedy for words, remedy in REMEDIES.items() if re.search(words, said)), usual)
 
 # %% ../../nbs/source/files/format.ipynb #07d1af4e
 _quiet = ContextVar("quiet", default=False)
@@ -52,7 +66,7 @@ def _one_message(path: Path, action: str, remedy: str, passing: tuple[type[OSErr
         if isinstance(error, OSError) and error.errno in (errno.ENOMEM, errno.EIO, errno.EMFILE, errno.ENOSPC):
             raise OSError(error.errno, error.strerror, str(path)) from error
         reason = " ".join(str(error).split())[:200] or type(error).__name__
-        raise BadFile(f"{path} cannot be {action} ({reason}): {remedy}") from error
+        raise BadFile(f"{path} cannot be {action} ({reason}): {_remedy_for(error, remedy)}") from error
     finally:
         _quiet.reset(token)
 
@@ -111,6 +125,8 @@ class ImageFile(ABC):
     fortran = False  # whether the first axis runs fastest on disk
     chunks: tuple[int, ...] | None = None  # the blocks in which the first part is stored
     variable: str | None = None  # in a file of named arrays, the one that is the image
+    is_auxiliary = False  # whether it holds labels, a mask or a calibration, and no image with noise
+    choice = ""  # in a file of named arrays, which were taken for images and which not, in words
     derivation = "Denoised by dynsamp"  # what was done, for a format whose `write` records that
 
     def __init__(self, path: Path) -> None:
@@ -137,6 +153,15 @@ class ImageFile(ABC):
         """
 
     def _read_item(self, part: int, index: Index) -> Pixels | None:
+        return None
+
+    @classmethod
+    def linked_files(cls, path: Path) -> list[Path]:
+        "The other files that the one at `path` refers to, whether or not they exist."
+        return []
+
+    def check_writable(self, target: Path) -> None:
+        "Raise, before the work, if `write` could not make `target`, or if that would destroy something there."
         return None
 
     def read(self, part: int = 0) -> Pixels:
@@ -199,13 +224,8 @@ def part_name(file: ImageFile, part: int) -> str:
 def to_stored(values: Pixels, dtype: DTypeLike, limits: tuple[int, int] | None = None) -> tuple[Pixels, int]:
     "`values` in the type `dtype`, within its range or `limits`, and the number that had to be clipped."
     kind: Any = np.dtype(dtype)
-    if kind.kind == "f":
-        high = float(np.finfo(kind).max)
-        low, exact = -high, np.asarray(values, np.float64)
-    else:
-        least, most = limits or ((0, 1) if kind.kind == "b" else (np.iinfo(kind).min, np.iinfo(kind).max))
-        low, exact = float(least), np.rint(values, dtype=np.float64)
-        high = float(most) if float(most) <= most else math.nextafter(most, 0)  # 2⁶³ - 1 rounds up as a float
+    low, high = limits or range_of(kind)
+    exact = np.asarray(values, np.float64) if kind.kind == "f" else np.rint(values, dtype=np.float64)
     return exact.clip(low, high).astype(kind), int(np.count_nonzero((exact < low) | (exact > high)))
 
 

@@ -12,14 +12,14 @@ import re
 import shlex
 import zlib
 from collections.abc import Collection
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 from dynsamp.core.arrays import Pixels, copied, real_pixels
 from dynsamp.core.atomic import is_zarr
 from dynsamp.files.format import FORMATS as FORMATS
-from dynsamp.files.format import BadFile, ImageFile, NoImage
-from dynsamp.files.formats.arrays import Variables
+from dynsamp.files.format import BadFile, ImageFile, NoImage, reading
 from dynsamp.files.formats.bmp_webp_pnm import Bmp, Webp
 from dynsamp.files.formats.dicom import Dicom
 from dynsamp.files.formats.fits import Fits
@@ -28,6 +28,7 @@ from dynsamp.files.formats.png_jpeg import Jpeg, Png
 from dynsamp.files.formats.tiff import Tiff
 from dynsamp.files.formats.zarr import Zarr
 from dynsamp.files.lazy import opened
+from dynsamp.files.variables import SeveralImages, Variables
 
 # %% ../../nbs/source/files/reading.ipynb #543fce0b
 for _module in pkgutil.iter_modules(import_module("dynsamp.files.formats").__path__):
@@ -114,7 +115,7 @@ def with_variable(path: PathLike) -> tuple[Path, str | None]:
         return whole, None
     head, _, name = str(whole).rpartition(":")
     if name and len(head) > 1 and (os.path.exists(head) or "*" in head) and "*" not in name:
-        return Path(head), name
+        return Path(head), name.replace(os.sep, "/")  # Windows has turned its slashes round
     for parent in whole.parents:
         if issubclass(FORMATS.get(extension(parent), ImageFile), Variables) and parent.is_file():
             return parent, whole.relative_to(parent).as_posix()
@@ -177,8 +178,19 @@ def read_image(path: PathLike, *, variable: str | None = None) -> Pixels:
     >>> image.shape, image.dtype.name
     ((8, 9), 'uint16')
     """
-    pixels = real_pixels(open_image(path, variable=variable).read(), str(path))
+    file = open_image(path, variable=variable)
+    if isinstance(file, Variables) and len(file.chosen) > 1:
+        raise SeveralImages(file.path, file.chosen)
+    pixels = real_pixels(file.read(), str(path))
     return pixels if pixels.flags.c_contiguous else copied(pixels, pixels.dtype)
+
+# %% ../../nbs/source/files/reading.ipynb #f9e57eff
+def files_needed(path: Path) -> list[Path]:
+    "The file at `path`, and those that it refers to."
+    with suppress(BadFile, ImportError, OSError), reading(path, "an image"):
+        if (path.is_file() or path.is_dir()) and (kind := format_of(path)):
+            return [path, *kind.linked_files(path)]
+    return [path]
 
 # %% ../../nbs/source/files/reading.ipynb #72ef24bd
 SHARED_ENDINGS = (".map", ".map.gz", ".rec", ".st", ".ali", ".fit", ".fit.gz")  # other kinds of file have these too

@@ -9,26 +9,30 @@ __all__ = []
 import math
 import os
 import secrets
+import shutil
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsamp.core.arrays import Array, Pixels, copied, masked, real_pixels
+from dynsamp.core.arrays import Array, Pixels, copied, mask_marker, masked, real_pixels
 from dynsamp.core.atomic import atomic_write, check_free
+from dynsamp.core.axes import checked_axes
 from dynsamp.core.checks import warn
 from dynsamp.core.image import Spacing, checked_layout, looks_like_colour
-from dynsamp.files.axes import checked_axes, described, named, order_for
+from dynsamp.core.missing import avoid_marker
+from dynsamp.core.paths import check_spared, identity
+from dynsamp.files.axes import described, named, order_for
 from dynsamp.files.converting import check_fits, convert, target_format
-from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, copying, part_name, to_stored
+from dynsamp.files.format import BadFile, ImageFile, check_size, clipping_note, copying, part_name, reading, to_stored
 from dynsamp.files.formats.dicom import Dicom
-from dynsamp.files.formats.zarr import Zarr
+from dynsamp.files.formats.zarr import Zarr, copy_store
 from dynsamp.files.lazy import Values
 from dynsamp.files.parts import Part, Slicing
-from dynsamp.files.reading import KNOWN, NOISY, PathLike, existing, format_of, images_in, open_image
+from dynsamp.files.reading import KNOWN, NOISY, PathLike, existing, files_needed, format_of, images_in, open_image
 from dynsamp.files.rounding import Rounding
 from dynsamp.files.series import check_numbering, in_volumes, stacked
 
@@ -51,12 +55,13 @@ FLOATS = ("float32", "float64")
 THIS_PROCESS = secrets.token_hex(4)
 
 # %% ../../nbs/source/files/writing.ipynb #a743cdbe
-def _cut_part(job: "Job", part: Part, name: str) -> Slicing:
+def _cut_part(job: "Job", part: Part, name: str, choice: str = "") -> Slicing:
     slicing = Slicing(named(part, job.axes, name), name, job.volume, job.channel_axis)
     if job.volume:
         order = order_for(slicing.part, job.spacing or slicing.spacing, job.usual_axes, job.usual_spacing)
         slicing = Slicing(slicing.part, name, True, job.channel_axis, order)
-    job.tell(described(slicing, job.usual_spacing if job.volume and not job.spacing else None))
+    words = described(slicing, job.usual_spacing if job.volume and not job.spacing else None)
+    job.tell(f"{words}; {choice}" if choice else words)
     return slicing
 
 # %% ../../nbs/source/files/writing.ipynb #de8448ce
@@ -72,6 +77,8 @@ class Job:
     axes: str | None = None
     dtype: str | None = None
     spacing: Spacing | None = None  # in place of the file's own, and along its axes
+    missing: float | None = None  # a value that marks missing data, besides what the file declares
+    only_images: bool = False  # whether a file of labels, masks or calibrations is copied as it is
     usual_spacing: Spacing | None = None  # of the volumes that the transform is made for
     usual_axes: str | None = None  # their order
     derivation: str = f"Denoised by dynsamp, run {THIS_PROCESS}"  # names the new series of a DICOM file
@@ -81,11 +88,11 @@ class Job:
 
     def slicings(self, file: ImageFile) -> list[Slicing]:
         "How to cut each part of `file`."
-        return [_cut_part(self, part, part_name(file, number)) for number, part in enumerate(file.parts)]
+        return [_cut_part(self, part, part_name(file, number), file.choice) for number, part in enumerate(file.parts)]
 
     def typed(self, pixels: Pixels, name: str) -> Pixels:
         "Pixels as they were read, checked and in the type that is to be written."
-        pixels = real_pixels(pixels, name)
+        pixels = masked(real_pixels(pixels, name, self.missing), np.ma.getmask(pixels))  # `apply` masks `missing`
         if self.dtype:
             return masked(to_stored(np.asarray(pixels), self.dtype)[0], np.ma.getmask(pixels))
         return pixels if pixels.flags.writeable else copied(pixels, pixels.dtype)
@@ -102,7 +109,7 @@ class Job:
         rounding = Rounding(0.0 if self.dtype else slicing.part.step or float(pixels.dtype.kind != "f"))
         for k in range(len(slicing)):
             place = pixels[slicing.index(k)]
-            item = slicing.arrange(place)
+            item = mask_marker(slicing.arrange(place), self.missing)
             kept = np.ma.getmask(item) | (only is not None and ~slicing.arrange(only[slicing.index(k)]))
             if kept.all():
                 continue
@@ -111,7 +118,8 @@ class Job:
                 raise ValueError(f"transform must keep the shape {item.shape} of {name}, not return {np.shape(result)}")
             values = real_pixels(masked(np.asarray(result), kept), f"the result for {name}{slicing.label(k)}")
             rounding.add(masked(item, kept), values)
-            stored, clipped = to_stored(np.ma.filled(values, 0), pixels.dtype)
+            values = avoid_marker(np.ma.filled(values, 0), item, self.missing, rounding.step)
+            stored, clipped = to_stored(values, pixels.dtype)
             slicing.put(np.asarray(place), np.where(kept, np.asarray(item), stored))
             rounding.clipped += clipped
         return rounding
@@ -132,8 +140,11 @@ def _format_for(job: Job, file: ImageFile, target: Path) -> type[ImageFile]:
     wanted = target_format(file, target)
     if job.dtype and not (file if wanted is type(file) else wanted).holds_floats:
         raise ValueError(f"{target} cannot hold {job.dtype}, in this kind of {wanted.kind}: write .tif or .npy")
-    if isinstance(file, Zarr) and wanted is Zarr:
-        file.check_replaces(target)
+    if os.path.lexists(target) and identity(target) != identity(file.path):
+        check_spared({file.path: files_needed(file.path)}, [target])
+    if wanted is type(file):
+        with reading(file.path, file.kind):
+            file.check_writable(target)
     check_free(target, job.overwrite, wanted is Zarr)
     return wanted
 
@@ -155,6 +166,8 @@ def _write(job: Job, whole: ImageFile, targets: Mapping[ImageFile, Path]) -> lis
     with ExitStack() as unnamed:
         for k, (file, target) in enumerate(targets.items()):
             own, wanted = arrays if file is whole else [arrays[0][k]], formats[file]
+            if wanted is type(file):
+                file.check_writable(target)  # again, since a store may have been added to meanwhile
             draft = unnamed.enter_context(
                 atomic_write(target, overwrite=job.overwrite, folder=wanted is Zarr, drafts=job.drafts())
             )
@@ -169,10 +182,24 @@ def _write(job: Job, whole: ImageFile, targets: Mapping[ImageFile, Path]) -> lis
         job.finished(drafts, notes)
     return notes
 
+# %% ../../nbs/source/files/writing.ipynb #488a2fed
+def _copy(job: Job, file: ImageFile, target: Path) -> list[str]:
+    why = "it holds labels, a mask or a calibration"
+    remedy = f": to denoise that, name it as in {file.path}:{file.variable}" if file.variable else ""
+    if _format_for(replace(job, dtype=None), file, target) is not type(file):
+        raise BadFile(f"{file.path} is not denoised, as {why}{remedy}")
+    notes = [f"{why}, and was copied as it is{remedy}"]
+    with atomic_write(target, overwrite=job.overwrite, folder=file.path.is_dir(), drafts=job.drafts()) as draft:
+        (copy_store if file.path.is_dir() else shutil.copyfile)(file.path, draft)
+        job.finished([draft], notes)
+    return notes
+
 # %% ../../nbs/source/files/writing.ipynb #c03e140f
 def write_file(job: Job, source: PathLike, target: PathLike) -> list[str]:
     "Do `job` on one file, and say what was not kept."
     file = open_image(existing(source, "source"), variable=job.variable, prefer=NOISY)
+    if job.only_images and file.is_auxiliary:
+        return _copy(job, file, Path(target).expanduser())
     return _write(job, file, {file: Path(target).expanduser()})
 
 # %% ../../nbs/source/files/writing.ipynb #052b5476

@@ -11,6 +11,7 @@ import io
 import json
 import os
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,9 @@ def _is_torn(text: bytes) -> bool:
 # %% ../../nbs/source/learning/checkpoint.ipynb #582f7273
 IMPLIED = {"prior": DEFAULT_PRIOR, "stop": "interval", "solver": "fast", "follow_noise": False}
 
+# %% ../../nbs/source/learning/checkpoint.ipynb #ebd0e2df
+MAX_BYTES, MAX_LINE = 2**30, 2**26
+
 # %% ../../nbs/source/learning/checkpoint.ipynb #20f08cb8
 FORMAT, VERSION = "dynsamp-checkpoint", 1
 
@@ -40,6 +44,10 @@ def read_header(path: Path) -> dict[str, Any] | None:
         raise ValueError(f"checkpoint must be a file name in a folder that exists, not {path}")
     if not path.exists():
         return None
+    if not path.is_file():
+        raise ValueError(f"the checkpoint {path} is a device or a pipe: give the name of a file")
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_BYTES:,} bytes for a checkpoint: choose another name")
     with path.open("rb") as file:
         line = file.readline(1 << 20)
     if _is_torn(line) and len(line) == path.stat().st_size:
@@ -88,7 +96,8 @@ def parse_state(line: bytes) -> dict[str, Array] | None:
     "The arrays in a line that `Journal.keep` wrote. If it is damaged, the run starts again."
     # A damaged archive can raise anything.
     with suppress(Exception), np.load(io.BytesIO(base64.b64decode(json.loads(line)["state"]))) as archive:
-        return dict(archive)
+        if sum(member.file_size for member in archive.zip.infolist()) <= MAX_LINE:
+            return dict(archive)
     return None
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #ea5f8403
@@ -119,13 +128,16 @@ class Journal(dict[str, Derivatives]):
         self.path = file
 
     def _load(self, file: Path) -> None:
-        text = file.read_bytes()
-        for line in text.splitlines()[1:]:
-            if line.startswith(b'{"state"'):
-                self.state = parse_state(line)
-            else:
-                self.update(parse_result(line))
-        if not text.endswith(b"\n"):
+        with file.open("rb") as lines:
+            line = lines.readline()  # the header
+            for line in iter(partial(lines.readline, MAX_LINE), b""):
+                if len(line) == MAX_LINE:
+                    raise ValueError(f"{file} has a line past the limit of {MAX_LINE:,} bytes: choose another name")
+                if line.startswith(b'{"state"'):
+                    self.state = parse_state(line)
+                else:
+                    self.update(parse_result(line))
+        if not line.endswith(b"\n"):
             with file.open("a") as stream:
                 stream.write("\n")
 

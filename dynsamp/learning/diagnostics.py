@@ -21,8 +21,9 @@ from dynsamp.data.survey import warn_of_faults
 from dynsamp.learning.evaluator import Evaluator
 from dynsamp.learning.fit import Fit
 from dynsamp.learning.setup import MEASURED, Setup
-from dynsamp.models.calibration import image_for, scale, unscale
+from dynsamp.models.calibration import scale, unscale
 from dynsamp.models.denoiser import Denoiser, hold_at
+from dynsamp.models.layouts import image_for
 from dynsamp.models.solving import Solver, request_for
 from dynsamp.models.suitability import OUTLIERS_REMAIN
 from dynsamp.noise.measure import noise_of, too_small

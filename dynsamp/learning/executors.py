@@ -13,9 +13,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from dynsamp.core.checks import optional, warn
+from dynsamp.core.paths import has_appeared
 
 # %% ../../nbs/source/learning/executors.ipynb #92207570
 UNKNOWN_CLASS = (
@@ -40,19 +43,30 @@ def _submit(pool: Executor, task: Callable[[], Any]) -> Future[Any]:
     except (AttributeError, pickle.PicklingError) as error:
         raise TypeError(UNKNOWN_CLASS.format(error)) from None
 
+# %% ../../nbs/source/learning/executors.ipynb #d666d954
+SHARE_FOLDERS = "put the inputs and the output on a disk that all the workers share, or leave out --scheduler"
+
+
+def _run_if_shared(token: Path, task: Callable[[], Any]) -> Any:
+    if not has_appeared(token):
+        raise ConnectionError(f"a worker cannot see the output folder {token.parents[1]}: {SHARE_FOLDERS}")
+    return task()
+
 # %% ../../nbs/source/learning/executors.ipynb #9cbb452d
 ASKED_EVERY, PATIENCE = 3.0, 30.0  # seconds
 
 
 class Cluster(Executor):
-    "A Dask client as an executor."
+    "A Dask client as an executor. If there is a `token`, no task runs on a worker that cannot see that file."
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, token: Path | None = None) -> None:
         self.client, self.executor = client, cast(Executor, client.get_executor(pure=False))
         self.address = getattr(client.scheduler, "address", "")
-        self.had_workers, self.lost = True, False
+        self.had_workers, self.lost, self.token = True, False, token
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
+        if self.token:
+            return self.executor.submit(_run_if_shared, self.token, partial(function, *arguments, **options))
         return self.executor.submit(function, *arguments, **options)
 
     def threads(self) -> int:

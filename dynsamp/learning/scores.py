@@ -17,8 +17,9 @@ from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.data.recorrupted import draw_recorruption, probe_generator
 from dynsamp.data.regions import PATCH, Region, estimated_error
-from dynsamp.models.calibration import image_for, scale, unscale
+from dynsamp.models.calibration import scale, unscale
 from dynsamp.models.denoiser import Denoiser, hold_at
+from dynsamp.models.layouts import image_for
 from dynsamp.models.solving import PSNR_TOL, Solver, request_for
 from dynsamp.priors.prior import Request
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dynsamp.core.arrays import Array, float_pixels
 from dynsamp.core.checks import moderate, whole_number
-from dynsamp.core.image import Image, Layout, Spacing, checked_spacing, looks_like_colour
+from dynsamp.core.image import Spacing, checked_spacing
 from dynsamp.priors.prior import Prior
 
 # %% ../../nbs/source/models/calibration.ipynb #7ce9615c
@@ -107,41 +107,3 @@ def usual_span(model: CalibratedPrior) -> float:
     "The range that the images really use, as a share of `data_range`."
     low, high = model.intensities or (0, 0)
     return min((high - low) / model.data_range, 1) if high > low else 1.0
-
-# %% ../../nbs/source/models/calibration.ipynb #5d722efd
-def layout_for(model: CalibratedPrior, shape: tuple[int, ...], given: Layout) -> Layout:
-    "The layout of an array of this shape, from what the caller has `given` and what the model knows."
-    channel_axis, spacing = given.channel_axis, given.spacing or model.spacing
-    if channel_axis is None and len(shape) > (model.dimensions or 2):
-        channel_axis = model.channel_axis
-    is_volume = spacing is not None or model.dimensions == 3
-    is_thin = len(shape) == 3 and min(shape[:2]) >= max(16, 3 * shape[2]) and shape[2] < 32  # as a stack, slivers
-    if channel_axis is None and not is_volume and (looks_like_colour(shape) or (is_thin and model.dimensions == 2)):
-        raise ValueError(
-            f"an array of shape {shape} could be a colour image or a thin volume: "
-            "pass channel_axis=-1 for colour, or spacing=(1, 1, 1) for a volume"
-        )
-    return Layout(channel_axis, spacing)
-
-# %% ../../nbs/source/models/calibration.ipynb #6a83c2c3
-def is_stack(model: CalibratedPrior, shape: tuple[int, ...], layout: Layout) -> bool:
-    "Whether the first axis of this array counts its images."
-    return model.dimensions == 2 and len(shape) == 3 + (layout.channel_axis is not None)
-
-
-def check_dimensions(model: CalibratedPrior, shape: tuple[int, ...], layout: Layout) -> None:
-    "Raise unless an array of this shape is one image or volume, as the model takes them."
-    count = len(shape) - (layout.channel_axis is not None)
-    if count not in (2, 3) or count != (model.dimensions or count):
-        expected = {2: "a 2-D image", 3: "a 3-D volume", None: "a 2-D image or a 3-D volume"}[model.dimensions]
-        colour = "" if layout.channel_axis is None else f" with channels along axis {layout.channel_axis}"
-        raise ValueError(f"this model takes {expected}{colour}, not an array of shape {shape}")
-    if layout.spacing and len(layout.spacing) != count:
-        raise ValueError(f"spacing has {len(layout.spacing)} entries, but the image has {count} spatial axes")
-
-# %% ../../nbs/source/models/calibration.ipynb #5f970f8b
-def image_for(model: CalibratedPrior, array: Array, layout: Layout | None = None) -> Image:
-    "One image or volume as an `Image`, if the model can take it. By default it has the model's own layout."
-    layout = layout or Layout(model.channel_axis, model.spacing)
-    check_dimensions(model, np.shape(array), layout)
-    return Image.of(array, layout)

@@ -14,9 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, float_pixels, masked_like
+from dynsamp.core.arrays import Array, float_pixels, mask_marker
+from dynsamp.core.axes import Reading
 from dynsamp.core.image import Image, Layout, channels_back, channels_first
-from dynsamp.models.calibration import CalibratedPrior, check_dimensions, is_stack, layout_for
+from dynsamp.core.missing import as_given
+from dynsamp.models.calibration import CalibratedPrior
+from dynsamp.models.layouts import layout_in
 from dynsamp.models.solving import tiler_for, usual_overlaps
 from dynsamp.models.suitability import check_suits
 from dynsamp.models.tiles import Tiler
@@ -28,12 +31,21 @@ def is_dask(image: Any) -> bool:
     "Whether `image` is a Dask array, found without importing Dask."
     return hasattr(image, "__dask_graph__") and hasattr(image, "rechunk")
 
+# %% ../../nbs/source/models/dask_arrays.ipynb #db9b9c20
+def check_lazy(image: Any) -> Any:
+    "The same Dask array, if it has a size."
+    if any(map(math.isnan, image.shape)):
+        raise ValueError("the size of image is unknown: call its compute_chunk_sizes() first")
+    if 0 in image.shape:
+        raise ValueError(f"image is empty: its shape is {image.shape}")
+    return image
+
 # %% ../../nbs/source/models/dask_arrays.ipynb #0cd117e8
 def _solve_block(model: CalibratedPrior, layout: Layout, plan: dict[str, Any], block: Array, sample: Any) -> Array:
     pixels = float_pixels(block, "image")
     image = Image(sampled(pixels) if sample is None else sample, layout)
     check_suits(model, image, image.pixels)
-    return masked_like(block, tiler_for(model, image, **plan).solve(pixels))
+    return tiler_for(model, image, **plan).solve(pixels)
 
 # %% ../../nbs/source/models/dask_arrays.ipynb #a36434cd
 def in_tiles(model: CalibratedPrior, image: Any, layout: Layout, request: Request, most: int) -> Any:
@@ -50,24 +62,41 @@ def in_tiles(model: CalibratedPrior, image: Any, layout: Layout, request: Reques
     solved = blocks.map_blocks(solve, sample, dtype=float, meta=np.empty((0,) * pixels.ndim))
     return channels_back(overlap.trim_internal(solved, depth, "none"), layout.channel_axis)
 
-# %% ../../nbs/source/models/dask_arrays.ipynb #d4b6cbb2
+# %% ../../nbs/source/models/dask_arrays.ipynb #05e066f7
+def each_in_tiles(model: CalibratedPrior, array: Any, reading: Reading, request: Request, most: int) -> Any:
+    "`in_tiles` for every image of a lazy array."
+    axes = reading.axes
+    if "T" in axes:
+        inner, axis = reading._replace(axes=axes.replace("T", "", 1)), axes.index("T")
+        return np.stack([each_in_tiles(model, one, inner, request, most) for one in np.moveaxis(array, axis, 0)], axis)
+    order = [axes.index(letter) for letter in "C" + reading.order(model.axes) if letter in axes]
+    moved = array.transpose(order)
+    result = in_tiles(model, moved[:-1] if reading.alpha else moved, layout_in(model, reading), request, most)
+    return (np.concatenate([result, moved[-1:]]) if reading.alpha else result).transpose(np.argsort(order).tolist())
+
+# %% ../../nbs/source/models/dask_arrays.ipynb #bdc775f9
 def denoise_lazily(
-    model: CalibratedPrior, image: Any, given: Layout, request: Request, most: int, whole: Callable[[Array], Array]
+    model: CalibratedPrior,
+    image: Any,
+    reading: Reading,
+    marker: float | None,
+    request: Request,
+    most: int,
+    whole: Callable[[Array], Array],
 ) -> Any:
     "A lazy image or stack, denoised lazily. `whole` denoises an array of at most `most` values."
-    if any(map(math.isnan, image.shape)):
-        raise ValueError("the size of image is unknown: call its compute_chunk_sizes() first")
-    if 0 in image.shape:
-        raise ValueError(f"image is empty: its shape is {image.shape}")
-    layout = layout_for(model, image.shape, given)
-    stacked = is_stack(model, image.shape, layout)
-    shape = image.shape[1:] if stacked else image.shape
-    check_dimensions(model, shape, layout)
-    if math.prod(shape) <= most:
-        blocks = image.rechunk((min(image.chunksize[0], most // math.prod(shape)), *shape) if stacked else shape)
-        result = blocks.map_blocks(whole, dtype=float, meta=np.empty((0,) * image.ndim))
-    elif stacked:
-        result = np.stack([in_tiles(model, item, layout, request, most) for item in image])
+    floats, axes = {"dtype": float, "meta": np.empty((0,) * image.ndim)}, reading.axes
+    noisy = (
+        image
+        if marker is None
+        else image.map_blocks(mask_marker, marker, meta=np.empty((0,) * image.ndim, image.dtype))
+    )
+    size = math.prod(length for length, letter in zip(image.shape, axes, strict=True) if letter != "T")
+    if size <= most:
+        chunks = [1 if letter == "T" else -1 for letter in axes]
+        if "T" in axes:
+            chunks[axes.index("T")] = min(image.chunksize[axes.index("T")], most // size)
+        result = noisy.rechunk(tuple(chunks)).map_blocks(whole, **floats)
     else:
-        result = in_tiles(model, image, layout, request, most)
-    return result.rechunk(image.chunks)
+        result = each_in_tiles(model, noisy, reading, request, most)
+    return image.map_blocks(as_given, result.rechunk(image.chunks), marker, **floats)

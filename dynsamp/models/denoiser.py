@@ -15,28 +15,32 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dynsamp.core.arrays import Array, as_nan, float_pixels, masked_like, real_pair
-from dynsamp.core.checks import ConvergenceWarning, warn
+from dynsamp.core.arrays import Array, Pixels, as_nan, float_pixels, real_pair, real_pixels
+from dynsamp.core.axes import Reading, pillow_reading
+from dynsamp.core.checks import ConvergenceWarning, as_float, warn
 from dynsamp.core.derivatives import Derivatives
-from dynsamp.core.image import Layout, channels_back, channels_first, checked_layout
-from dynsamp.models.calibration import CalibratedPrior, calibration_of, image_for, is_stack, layout_for, scale, unscale
-from dynsamp.models.dask_arrays import denoise_lazily, is_dask
+from dynsamp.core.image import Image, channels_back, channels_first, checked_layout
+from dynsamp.core.missing import as_given
+from dynsamp.models.calibration import CalibratedPrior, calibration_of, scale, unscale
+from dynsamp.models.dask_arrays import check_lazy, denoise_lazily, is_dask
 from dynsamp.models.following import conditions_for
+from dynsamp.models.layouts import image_for, layout_for, layout_in, reading_for
 from dynsamp.models.model_file import check_keys, keys_for, read_content, settings_of, write_settings
 from dynsamp.models.solving import ARRAY_TOL, denoise_image, pair_derivatives, request_for, weighted_prior
 from dynsamp.models.suitability import check_suits
 from dynsamp.priors.prior import Prior, Request, field_names
 
-# %% ../../nbs/source/models/denoiser.ipynb #36c0bc0b
-def denoise_array(model: CalibratedPrior, array: ArrayLike, given: Layout, request: Request, most: int) -> Array:
-    "A user's image or stack, denoised, in the same units and layout and with the same mask."
-    values = float_pixels(array, "image")
-    layout = layout_for(model, values.shape, given)
-    stacked = is_stack(model, values.shape, layout)
-    images = [image_for(model, item, layout) for item in (values if stacked else [values])]
-    check_suits(model, images[len(images) // 2], values)
-    results = [channels_back(denoise_image(model, image, request, most), layout.channel_axis) for image in images]
-    return masked_like(array, np.ascontiguousarray(np.stack(results) if stacked else results[0]))
+# %% ../../nbs/source/models/denoiser.ipynb #fd2d2088
+def denoise_array(model: CalibratedPrior, reading: Reading, request: Request, most: int, array: Pixels) -> Array:
+    "An array of images, denoised, with NaN where it is masked."
+    values, layout = float_pixels(array, "image"), layout_in(model, reading)
+    result = np.array(values, order="C")
+    noisy, denoised = (reading.images(one, reading.order(model.axes)) for one in (values, result))
+    places = list(np.ndindex(noisy.shape[: reading.axes.count("T")]))
+    check_suits(model, Image(noisy[places[len(places) // 2]], layout), noisy)
+    for place in places:
+        denoised[place] = denoise_image(model, Image(noisy[place], layout), request, most)
+    return result
 
 # %% ../../nbs/source/models/denoiser.ipynb #5d6b5ef9
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,8 +89,10 @@ class Denoiser(CalibratedPrior):
         image: ArrayLike,
         tol: float | None = None,
         *,
+        axes: str | None = None,
         channel_axis: int | None = None,
         spacing: Sequence[float] | None = None,
+        missing: float | None = None,
         workers: int | None = None,
         warm_start: bool = True,
     ) -> Array:
@@ -95,16 +101,22 @@ class Denoiser(CalibratedPrior):
         Parameters
         ----------
         image : array_like
-            A 3-D array is a volume, except that a model learned on 2-D images takes it as a stack of them. The masked
-            pixels of a masked array have no effect, and stay as they are. A Dask array gives a lazy one, which is
-            solved in tiles if it is large.
+            An array or a Pillow image. A 3-D array is a volume, except that a model learned on 2-D images takes it as
+            a stack of them, and a model for colour as colour. Axes of length one do not count. An alpha channel and the
+            masked pixels of a masked array stay as they are. A Dask array gives a lazy one, which is solved in tiles if
+            it is large.
         tol : float, optional
             The most that the result may differ from the exact solution, relative to its norm. A solve that misses it
             warns. By default it is 1e-6, except that filters stop within a tenth of the noise level.
+        axes : str, optional
+            A letter for each axis, such as "CYX": Y and X for the plane, Z for slices, C for channels, and S or T for
+            separate images. A model for 2-D images takes slices one by one.
         channel_axis : int, optional
             The axis that holds the colours, in place of the model's.
         spacing : sequence of float, optional
             The size of a pixel along each spatial axis, in place of the model's.
+        missing : float, optional
+            The value that marks missing pixels, which may be NaN. They have no effect and keep it. No other gets it.
         workers : int, optional
             The threads that share a large image. By default all cores, or one for each block of a Dask array.
         warm_start : bool
@@ -113,7 +125,7 @@ class Denoiser(CalibratedPrior):
         Returns
         -------
         ndarray
-            Floats in the shape and the units of `image`.
+            Floats in the shape and the units of `image`. If that holds integers, they are within the range of its type.
 
         Examples
         --------
@@ -124,10 +136,13 @@ class Denoiser(CalibratedPrior):
         """
         given, lazy = checked_layout(channel_axis, spacing), is_dask(image)
         request = request_for(self, tol, ARRAY_TOL, 1 if lazy and workers is None else workers, warm_start)
-        if not lazy:
-            return denoise_array(self, image, given, request, self.most_samples)
-        whole = partial(self.denoise, tol=tol, workers=request.threads, warm_start=warm_start, **given._asdict())
-        return denoise_lazily(self, image, given, request, self.most_samples, whole)  # type: ignore[no-any-return]
+        marker = None if missing is None else as_float(missing, "missing")
+        pixels = check_lazy(image) if lazy else real_pixels(image, "image", marker)
+        reading = (axes is None and pillow_reading(image, given)) or reading_for(self, pixels, axes, given)
+        whole = partial(denoise_array, self, reading, request, self.most_samples)
+        if lazy:
+            return denoise_lazily(self, pixels, reading, marker, request, self.most_samples, whole)  # type: ignore[no-any-return]
+        return as_given(image, whole(pixels), marker)
 
     def loss_and_gradient(
         self,

@@ -55,11 +55,18 @@ def write_settings(path: str | os.PathLike[str], settings: dict[str, Any]) -> No
         draft.write_text(json.dumps(content, indent=2) + "\n", "utf-8")
 
 # %% ../../nbs/source/models/model_file.ipynb #717e1be4
+MAX_BYTES = 2**26  # a model of filters for colour has 340,000
+
+
 def read_content(path: str | os.PathLike[str]) -> tuple[type[Prior], dict[str, Any]]:
     "The prior that a model file names, and its other settings."
     name = os.fspath(path)
+    with Path(path).open("rb") as file:
+        text = file.read(MAX_BYTES + 1)
+    if len(text) > MAX_BYTES:
+        raise ValueError(f"{name} is not a dynsamp model: it is past the limit of {MAX_BYTES:,} bytes")
     try:
-        content = json.loads(Path(path).read_bytes())  # from bytes, json detects the encoding and any byte-order mark
+        content = json.loads(text)  # from bytes, json detects the encoding and any byte-order mark
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{name} is not a dynsamp model: it is not valid JSON ({error})") from None
     if not isinstance(content, dict) or content.pop("format", None) != FORMAT:

@@ -12,8 +12,9 @@ from functools import cached_property
 from typing import ClassVar
 
 from dynsamp.core.arrays import Array
-from dynsamp.models.calibration import image_for, scale
+from dynsamp.models.calibration import scale
 from dynsamp.models.denoiser import Denoiser
+from dynsamp.models.layouts import image_for
 from dynsamp.priors.fidelities import Fidelity
 from dynsamp.priors.filters.family import BankFamily as BankFamily  # for `ds.denoise`
 from dynsamp.priors.filters.prior import Filters

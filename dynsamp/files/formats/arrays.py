@@ -11,7 +11,7 @@ import math
 import shutil
 import sys
 import zipfile
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,9 +21,10 @@ from dynsamp.core.arrays import Pixels
 from dynsamp.core.atomic import CheckedFile
 from dynsamp.core.checks import optional
 from dynsamp.files.axes import stated_axes
-from dynsamp.files.format import BadFile, ImageFile, NoImage, can_hold, register_format
+from dynsamp.files.format import ImageFile, NoImage, can_hold, register_format
 from dynsamp.files.lazy import Values, read_raw, write_raw
 from dynsamp.files.parts import Index, Part, bare_part
+from dynsamp.files.variables import Variables
 
 # %% ../../../nbs/source/files/formats/arrays.ipynb #70fba928
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -64,39 +65,6 @@ class Npy(ImageFile):
         write_npy(target, arrays[0], self.fortran)
         return []
 
-# %% ../../../nbs/source/files/formats/arrays.ipynb #09b9827d
-class SeveralImages(BadFile):
-    "A file holds several images, and none was named. The arguments are its path and their names."
-
-    def __str__(self) -> str:
-        path, names = self.args
-        listed = ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
-        return f"{path} holds several images ({listed}): name a variable, as in {path}:{names[0]}"
-
-# %% ../../../nbs/source/files/formats/arrays.ipynb #df5d83f1
-class Variables(ImageFile):
-    "A file of named arrays. `variable` names the image; `prefer` holds names that decide among several."
-
-    def __init__(self, path: Path, variable: str | None = None, prefer: Collection[str] = ()) -> None:
-        self.variable, self.prefer = variable, prefer
-        super().__init__(path)
-
-    def _choose(self, shapes: Mapping[str, tuple[int, ...]], contents: Collection[str]) -> tuple[int, ...]:
-        "Settle on one of the numeric variables `shapes`, and return its shape."
-        sides = {name: sorted(shape)[-2] for name, shape in shapes.items() if len(shape) > 1 and max(shape) > 1}
-        if self.variable is not None and self.variable not in sides:
-            raise BadFile(f"{self.path} has no image called {self.variable!r}: it holds {', '.join(contents)}")
-        if not sides:
-            raise NoImage(f"{self.path} holds no array of numbers with two axes or more, only: {', '.join(contents)}")
-        if self.variable is None:
-            least = next(side for side in (5, 2, 0) if side <= max(sides.values()))
-            names = [name for name, side in sides.items() if side >= least]
-            names = [name for name in names if name.rpartition("/")[2].casefold() in self.prefer] or names
-            if len(names) > 1:
-                raise SeveralImages(self.path, names)
-            self.variable = names[0]
-        return shapes[self.variable]
-
 # %% ../../../nbs/source/files/formats/arrays.ipynb #91d66b71
 @register_format("NumPy archive", ".npz")
 class Npz(Variables):
@@ -110,7 +78,8 @@ class Npz(Variables):
                     headers[member.removesuffix(".npy")] = _npy_header(file)
         shapes = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "biufc"}
         contents = [f"{name} ({dtype})" for name, (*_, dtype) in headers.items()]
-        shape, axes = self._choose(shapes, contents), None
+        masks = [name for name, (*_, dtype) in headers.items() if dtype.kind == "b"]
+        shape, axes = self._choose(shapes, contents, auxiliary=masks), None
         if "axes" in headers and headers["axes"][0] == () and headers["axes"][2].kind in "SU":  # as CSBDeep writes it
             with np.load(self.path, allow_pickle=False) as archive:
                 axes = stated_axes(archive["axes"].item(), shape)
@@ -176,7 +145,8 @@ class Mat(Variables):
         self.version = matfile_version(str(self.path))[0]
         listed: list[Any] = _hdf5_variables(self.path) if self.version == 2 else whosmat(str(self.path))
         shapes = {name: shape for name, shape, kind in listed if kind in _CLASSES and not name.startswith("__")}
-        shape = self._choose(shapes, [f"{name} ({kind})" for name, _, kind in listed])
+        masks = [name for name, _, kind in listed if kind == "logical"]
+        shape = self._choose(shapes, [f"{name} ({kind})" for name, _, kind in listed], auxiliary=masks)
         self.dtype = next(_CLASSES[kind] for name, _, kind in listed if name == self.variable)
         return [bare_part(tuple(map(int, shape)), stack_first=False)]
 

@@ -165,7 +165,7 @@ class Dicom(ImageFile):
         self.series = str(header.get("SeriesInstanceUID") or self.path)
         self.directions = tuple(round(float(x), 2) for x in header.get("ImageOrientationPatient") or ())
         self.corner = tuple(round(float(x), 2) for x in header.get("ImagePositionPatient") or ())
-        self.corners = corners_of(header)
+        self.corners, self.is_auxiliary = corners_of(header), header.get("Modality") == "SEG"
         self.palette = header.PhotometricInterpretation == "PALETTE COLOR"
         self.colour = header.SamplesPerPixel == 3 or (self.palette and not _grey_palette(header))
         part = Part(

@@ -7,7 +7,10 @@ __all__ = []
 
 # %% ../../../nbs/source/files/formats/fits.ipynb #8d16cc93
 import math
+import re
 import shutil
+import sys
+from collections import ChainMap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,10 +19,10 @@ import numpy as np
 
 from dynsamp.core.arrays import Pixels, as_nan, masked
 from dynsamp.core.checks import optional
-from dynsamp.files.format import Storing, can_hold, clipping_note, register_format
-from dynsamp.files.formats.arrays import Variables
+from dynsamp.files.format import BadFile, Storing, can_hold, clipping_note, register_format
 from dynsamp.files.lazy import SLAB, Values, created, is_gzip, opened, read_raw, write_raw
 from dynsamp.files.parts import Index, Part, bare_part
+from dynsamp.files.variables import Variables, sounds_auxiliary
 
 # %% ../../../nbs/source/files/formats/fits.ipynb #b16cd75c
 TYPES = {8: ">u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}  # by BITPIX
@@ -35,11 +38,17 @@ class Storage(NamedTuple):
     intercept: float
     blank: int | None
 
+    @property
+    def sign_bit(self) -> int:
+        "The bit that turns the stored integers into unsigned ones, if that is all that the scaling does; or zero."
+        bit: int = 2 ** (8 * int(self.dtype[2]) - 1)
+        return bit if (self.dtype[1], self.slope, self.intercept) == ("i", 1, bit) else 0
+
     def real(self, stored: Pixels) -> Pixels:
         "The values that `stored` stands for."
-        values, bits = stored, 8 * stored.itemsize
-        if (self.slope, self.intercept) == (1, 2 ** (bits - 1)) and stored.dtype.kind == "i":
-            values = stored.astype(f"u{stored.itemsize}") ^ 2 ** (bits - 1)
+        values = stored
+        if self.sign_bit:
+            values = stored.astype(f"u{stored.itemsize}") ^ self.sign_bit
         elif (self.slope, self.intercept) != (1, 0):
             values = self.slope * stored.astype(float) + self.intercept
         return masked(values, self.blank is not None and stored == self.blank)
@@ -72,13 +81,71 @@ def _write_image(file: Any, header: Any, storage: Storage, values: Values, float
         for key in ("SIMPLE", "EXTEND"):
             header.remove(key, ignore_missing=True)
     header.add_history("Denoised by dynsamp")
-    storing = Storing(storage.dtype, storage.slope, storage.intercept, storage.blank)
+    if storage.sign_bit:
+        blank = None if storage.blank is None else storage.blank + storage.sign_bit
+        storing = Storing(storage.dtype.replace("i", "u"), marker=blank)
+    else:
+        storing = Storing(storage.dtype, storage.slope, storage.intercept, storage.blank)
+
+    def stored(slab: Pixels) -> Pixels:
+        if floats:
+            return as_nan(slab).astype(TYPES[header["BITPIX"]])
+        return (storing(slab) ^ storage.sign_bit).astype(storage.dtype) if storage.sign_bit else storing(slab)
+
     file.write(header.tostring().encode("ascii"))
-    write_raw(file, values, (lambda slab: as_nan(slab).astype(TYPES[header["BITPIX"]])) if floats else storing)
+    write_raw(file, values, stored)
     file.write(bytes(-file.tell() % BLOCK))
     return notes + clipping_note(storing.clipped)
 
+# %% ../../../nbs/source/files/formats/fits.ipynb #c06630d3
+MAX_AXES, MAX_HEADER = 999, 2**25  # the standard's limit, which is that of a table's columns too; and bytes
+SIZE_CARD = re.compile(rb"\s*(?:HIERARCH\s+)?(Z?NAXIS\d*|[PG]COUNT|BITPIX|TFIELDS)\s*=([^/]*)", re.IGNORECASE)
+
+
+def _next_sizes(file: Any, path: Path) -> dict[str, int]:
+    "The cards of the next header that give sizes. There are none at the end of the file."
+    sizes: dict[str, int] = {}
+    for _ in range(MAX_HEADER // 80):
+        if len(card := file.read(80)) < 80 or card.rstrip(b" \0") == b"END":
+            return sizes
+        if found := SIZE_CARD.match(card):
+            key, size = found[1].decode().upper(), int(float(found[2].upper().replace(b"D", b"E")))
+            most = MAX_AXES if key.endswith(("NAXIS", "TFIELDS")) else sys.maxsize
+            if sizes.setdefault(key, size) != size:
+                raise ValueError(f"a header gives two values for {key}")
+            if not 0 <= size <= most and key != "BITPIX":
+                raise BadFile(f"{path} has {key} = {size}, past the limit of 0 to {most:,}: correct its header")
+    raise BadFile(f"{path} has a header that is past the limit of {MAX_HEADER:,} bytes: shorten it")
+
+
+def _check_headers(path: Path) -> None:
+    with opened(path) as file:
+        if file.peek(6)[:6] != b"SIMPLE":
+            raise ValueError("it does not start with SIMPLE")
+        while sizes := _next_sizes(file, path):
+            sides = [sizes.get(f"NAXIS{k + 1}", 0) for k in range(sizes.get("NAXIS", 0))]
+            is_grouped = sides[:1] == [0] and sizes.get("GCOUNT", 1) > 1  # random groups have an empty first axis
+            count = sizes.get("GCOUNT", 1) * (sizes.get("PCOUNT", 0) + math.prod(sides[is_grouped:])) if sides else 0
+            length = abs(sizes.get("BITPIX", 8)) // 8 * count
+            if not can_hold(path, length):  # which is reported if those values are wanted
+                return
+            file.seek(-file.tell() % BLOCK + length + -length % BLOCK, 1)
+
+# %% ../../../nbs/source/files/formats/fits.ipynb #ba3ff57b
+def _mosaic(cards: Any, shape: tuple[int, ...], path: Path) -> tuple[int, ...]:
+    "The colours of the four phases, if the image is a Bayer mosaic."
+    pattern = str(cards.get("BAYERPAT", "")).strip().upper()
+    if not re.fullmatch("[RGBCMY]{4,}", pattern) or shape[:-2] == (3,):
+        return ()
+    if len(pattern) > 4 or min(shape[-2:]) < 2:
+        raise BadFile(f"{path} is a colour mosaic whose pattern is not 2×2: demosaic it first")
+    shifts = [int(cards.get(f"{axis}BAYROFF", 0)) for axis in "YX"]
+    return tuple(np.roll(np.reshape(list(map("RGBCMY".index, pattern)), (2, 2)), shifts, (0, 1)).ravel().tolist())
+
 # %% ../../../nbs/source/files/formats/fits.ipynb #7a0b7a19
+ROLE_CARDS = ("EXTNAME", "EXTTYPE", "HDUCLAS2")  # which may say what an extension holds
+
+
 @register_format("FITS", ".fits .fit .fts .fits.gz .fit.gz .fits.fz")
 class Fits(Variables):
     "A FITS file: plain, gzipped, or compressed in tiles."
@@ -88,23 +155,30 @@ class Fits(Variables):
         return library.open(self.path, do_not_scale_image_data=True, **options)
 
     def _describe(self) -> list[Part]:
+        _check_headers(self.path)
         with self._open() as units:
             names = [unit.name for unit in units]
             shapes = {k: unit.shape for k, unit in enumerate(units) if unit.is_image and len(unit.shape) > 1}
+            called = {k: names[k] if names[k] and names.count(names[k]) == 1 else str(k) for k in shapes}
             wanted = (self.variable or "SCI").upper()
-            chosen = [k for k in shapes if wanted in (names[k], str(k))]
-            if not chosen:
-                called = {names[k] if names[k] and names.count(names[k]) == 1 else str(k): k for k in shapes}
-                self._choose({name: shapes[k] for name, k in called.items()}, [name or "?" for name in names])
-                chosen = [called[str(self.variable)]]
+            if chosen := [k for k in shapes if wanted in (names[k], str(k))]:
+                self._record([called[k] for k in chosen], called.values())
+            else:
+                roles = {k: "/".join(str(units[k].header.get(key, "")) for key in ROLE_CARDS) for k in shapes}
+                auxiliary = [called[k] for k in shapes if sounds_auxiliary(roles[k])]
+                arrays, contents = {called[k]: shapes[k] for k in shapes}, [name or "?" for name in names]
+                self._choose(arrays, contents, auxiliary=auxiliary, together=arrays)
+                chosen = [k for k in shapes if called[k] in self.chosen]
             self.storages = [_storage_of(units[k], k) for k in chosen]
+            mosaics = {k: _mosaic(ChainMap(units[k].header, units[0].header), shapes[k], self.path) for k in chosen}
         self.piecewise = all(
             one.offset is not None
             and can_hold(self.path, one.offset + math.prod(shapes[one.number]) * int(one.dtype[2]))
             for one in self.storages
         )
         steps = {one.number: abs(one.slope) if one.dtype[1] != "f" else 0.0 for one in self.storages}
-        return [Part(shapes[k], bare_part(shapes[k], stack_first=True).axes, step=steps[k]) for k in chosen]
+        axes = {k: bare_part(shapes[k], stack_first=True).axes for k in chosen}
+        return [Part(shapes[k], axes[k], step=steps[k], mosaic=mosaics[k]) for k in chosen]
 
     def _read(self, part: int, index: Index = ()) -> Pixels:
         storage = self.storages[part]

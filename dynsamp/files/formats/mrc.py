@@ -15,8 +15,8 @@ import numpy as np
 
 from dynsamp.core.arrays import Pixels
 from dynsamp.core.checks import optional
-from dynsamp.files.format import ImageFile, Storing, can_hold, clipping_note, register_format
-from dynsamp.files.lazy import Values, created, is_gzip, read_raw, slabs, write_raw
+from dynsamp.files.format import BadFile, ImageFile, Storing, can_hold, clipping_note, register_format
+from dynsamp.files.lazy import Values, created, is_gzip, opened, read_raw, slabs, write_raw
 from dynsamp.files.parts import Index, Part
 
 # %% ../../../nbs/source/files/formats/mrc.ipynb #41d54452
@@ -49,6 +49,10 @@ def _set_statistics(header: Any, values: Values) -> None:
     header.rms = np.sqrt(np.average(variances + (means - mean) ** 2, weights=sizes))
 
 # %% ../../../nbs/source/files/formats/mrc.ipynb #fb98b6f2
+MAX_EXTENDED = 2**26  # bytes in the extended header
+UNREAD_MODES = {3: "complex integers", 16: "RGB", 101: "4 bits to a pixel"}
+
+
 @register_format("MRC", ".mrc .mrcs .mrc.gz .map .map.gz .ccp4 .rec .st .ali")
 class Mrc(ImageFile):
     "An MRC or CCP4 file, gzipped or not."
@@ -56,18 +60,31 @@ class Mrc(ImageFile):
     piecewise = True
 
     def _headers(self) -> tuple[Any, bytes]:
-        "The header and the extended one. Old programs leave out stamps that the standard asks for."
-        mrcfile = optional("mrcfile", "mrc", f"Reading {self.path}")
-        with mrcfile.open(self.path, header_only=True, permissive=True) as file:
-            return file.header.copy(), file.extended_header.tobytes()
+        "The header and the extended one."
+        fields = optional("mrcfile.dtypes", "mrc", f"Reading {self.path}").HEADER_DTYPE
+        with opened(self.path) as file:
+            start = bytearray(file.read(fields.itemsize))
+            orders = "><" if start[212:213] == b"\x11" else "<>"
+            headers: list[Any] = [
+                np.frombuffer(start, fields.newbyteorder(order), 1).view(np.recarray).reshape(()) for order in orders
+            ]
+            header: Any = next((header for header in headers if 0 <= header.mode < 2**16), headers[0])
+            if not 0 <= (size := int(header.nsymbt)) <= MAX_EXTENDED:
+                raise BadFile(
+                    f"{self.path} has an extended header of {size:,} bytes, past the limit of {MAX_EXTENDED:,}: "
+                    "correct its NSYMBT, or remove the extended header"
+                )
+            if int(header.mode) in UNREAD_MODES:
+                raise NotImplementedError(f"its mode is {header.mode}, for {UNREAD_MODES[int(header.mode)]}")
+            return header, file.read(size)
 
     def _describe(self) -> list[Part]:
-        header, extended = self._headers()
+        header, _ = self._headers()
         from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 
         shape, unsigned = tuple(map(int, data_shape_from_header(header))), _has_unsigned_bytes(header)
         self.dtype = np.dtype(np.uint8) if unsigned else data_dtype_from_header(header)
-        self.offset = header.nbytes + len(extended)
+        self.offset = header.nbytes + int(header.nsymbt)
         if min(shape) < 0 or not can_hold(self.path, self.offset + math.prod(shape) * self.dtype.itemsize):
             raise EOFError("pixels are missing")
         spacing = _spacing(header) if len(shape) > 2 else None

@@ -32,6 +32,9 @@ def _directions(image: Any) -> tuple[tuple[float, ...], ...] | None:
 MILLIMETRES = {1: 1e3, 2: 1.0, 3: 1e-3}  # by NIfTI's codes for metres, millimetres and micrometres
 
 
+LABEL_INTENTS = (1002, 1003)  # by which a header says that its values are labels
+
+
 @register_format("NIfTI", ".nii .nii.gz")
 class Nifti(ImageFile):
     "A NIfTI-1 or NIfTI-2 file, compressed or not."
@@ -51,7 +54,7 @@ class Nifti(ImageFile):
         spacing = valid_spacing(abs(float(step)) * (unit or 1) for step in image.header.get_zooms()[:3])
         if self.colours:
             shape, axes = (*shape, len(self.colours)), axes + "C"
-        self.holds_floats = not self.colours
+        self.holds_floats, self.is_auxiliary = not self.colours, int(image.header["intent_code"]) in LABEL_INTENTS
         self.piecewise = not self.colours and can_hold(self.path, math.prod(shape) * image.get_data_dtype().itemsize)
         step = abs(float(image.dataobj.slope)) if image.get_data_dtype().kind in "iu" else 0.0
         alpha, directions = len(self.colours) == 4, _directions(image)

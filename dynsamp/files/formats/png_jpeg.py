@@ -6,6 +6,7 @@
 __all__ = []
 
 # %% ../../../nbs/source/files/formats/png_jpeg.ipynb #5b97c2a9
+import struct
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
@@ -46,18 +47,19 @@ def is_grey(colours: Pixels, tolerance: int = 0) -> bool:
 
 # %% ../../../nbs/source/files/formats/png_jpeg.ipynb #8d55a1fd
 _DESCRIPTIVE = (b"pHYs", b"gAMA", b"cHRM", b"sRGB", b"iCCP", b"cICP", b"eXIf", b"tEXt", b"zTXt", b"iTXt")
+_PIXELS = (b"IHDR", b"PLTE", b"tRNS", b"IDAT")
 _HEADER_END = 33  # the signature and the IHDR chunk
 
 
-def _chunks(path: Path, wanted: Sequence[bytes]) -> Iterator[tuple[bytes, bytes]]:
-    "The name and content of these chunks. It seeks past the pixels, and fails if the file is cut short."
+def _chunks(path: Path, wanted: Sequence[bytes] = ()) -> Iterator[tuple[bytes, bytes]]:
+    "The name and content of these chunks, or of all but the pixels. It fails if the file is cut short."
     from PIL.PngImagePlugin import ChunkStream
 
     with path.open("rb") as file:
         file.seek(8)
         while (chunk := ChunkStream(file).read())[0] != b"IEND":
             name, start, length = chunk
-            if name in wanted:
+            if name in wanted if wanted else name not in _PIXELS:
                 yield name, file.read(length)
             file.seek(start + length + 4)
 
@@ -92,13 +94,17 @@ class Png(ImageFile):
         from PIL.PngImagePlugin import putchunk
 
         encoded = imagecodecs.png_encode(np.ascontiguousarray(turned(arrays[0][()], self.orientation, back=True)))
+        lost, is_grey_palette = [], self.palette and self.parts[0].channels == 1
         with target.open("wb") as file:
             file.write(encoded[:_HEADER_END])
-            for name, content in _chunks(self.path, _DESCRIPTIVE):
-                if not (name == b"iCCP" and self.palette and self.parts[0].channels == 1):
+            for name, content in _chunks(self.path):
+                if (name in _DESCRIPTIVE or name[3:].islower()) and not (name == b"iCCP" and is_grey_palette):
                     putchunk(file, name, content)
+                else:
+                    lost.append(name.decode())
             file.write(encoded[_HEADER_END:])
         notes = ["the transparent colour was written as an alpha channel"] * self.keyed
+        notes += [f"these chunks may no longer hold, and were left out: {', '.join(lost)}"] * bool(lost)
         if self.palette or self.depth < 8:
             was = "palette" if self.palette else f"{self.depth}-bit"
             notes.append(f"the {was} image was written as 8-bit {'grey' if self.parts[0].channels == 1 else 'RGB'}")
@@ -114,6 +120,15 @@ def write_jpeg(target: Path, pixels: Pixels, **metadata: Any) -> list[str]:
     return ["JPEG is lossy: it was written at quality 95, whereas .png or .tif would keep every value"]
 
 # %% ../../../nbs/source/files/formats/png_jpeg.ipynb #49cc5203
+# The starts of the segments that Pillow writes, or that describe the old encoding
+_NOT_COPIED = (b"JFIF", b"JFXX", b"Exif\0", b"ICC_PROFILE", b"Adobe", b"MPF\0")
+
+
+def _other_segments(image: Any) -> bytes:
+    kept = [(int(name[3:]), data) for name, data in image.applist if name != "COM" and not data.startswith(_NOT_COPIED)]
+    return b"".join(struct.pack(">BBH", 0xFF, 0xE0 + number, 2 + len(data)) + data for number, data in kept)
+
+
 @register_format("JPEG", ".jpg .jpeg", holds_floats=False)
 class Jpeg(ImageFile):
     "A JPEG file."
@@ -129,7 +144,9 @@ class Jpeg(ImageFile):
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         with open_as("Jpeg", self.path) as image:
-            keys = ("exif", "dpi", "comment", "xmp") + ("icc_profile",) * (not self.cmyk)
+            keys = ("exif", "dpi", "comment") + ("icc_profile",) * (not self.cmyk)
             metadata = {key: image.info[key] for key in keys if key in image.info}
+            metadata["extra"] = _other_segments(image)
         notes = write_jpeg(target, turned(arrays[0][()], self.orientation, back=True), **metadata)
+        notes += ["only the first picture of the file was kept, without its others (MPO)"] * ("mp" in image.info)
         return notes + ["CMYK was written as RGB"] * self.cmyk

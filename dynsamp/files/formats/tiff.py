@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from html import unescape
 from pathlib import Path
 from typing import Any
 
@@ -228,7 +229,14 @@ def _ome_notes(description: str, source: Path, is_renamed: bool) -> list[str]:
     return notes
 
 # %% ../../../nbs/source/files/formats/tiff.ipynb #33ee4831
-MANY_PAGES = 64
+MANY_PAGES, OLD_JPEG = 64, 6
+
+
+def _decodes(page: Any) -> bool:
+    "Whether the first strip or tile can be decoded. Only some files in the old style of JPEG can."
+    with suppress(Exception):
+        return next(page.segments())[0] is not None
+    return False
 
 
 @register_format("TIFF", ".tif .tiff .btf .tf8")
@@ -239,6 +247,15 @@ class Tiff(ImageFile):
         import tifffile
 
         return tifffile.TiffFile(self.path, is_ome=False, is_mmstack=False, **self.flags)
+
+    @classmethod
+    def linked_files(cls, path: Path) -> list[Path]:
+        import tifffile
+
+        with tifffile.TiffFile(path, is_ome=False, is_mmstack=False) as tiff:
+            page = tiff.pages.first
+            xml = page.description + _ome_description(page, path) if page.is_ome else ""
+        return [path.parent / unescape(name) for name in set(re.findall(r'(?:FileName|MetadataFile)="([^"]+)"', xml))]
 
     def _images(self, tiff: Any) -> list[Any]:
         return [_ome_series(tiff, image) for image in self.ome] or _without_copies(tiff)
@@ -257,6 +274,8 @@ class Tiff(ImageFile):
         with self._open() as tiff:
             images, imagej = self._images(tiff), tiff.imagej_metadata or {}
             first = images[0].keyframe
+            if first.compression == OLD_JPEG and not _decodes(first):
+                raise NotImplementedError("it is compressed in the old style of JPEG")
             self.white_is_zero = first.tags.valueof(262) == 0
             self.line = imagej_line(imagej) if first.dtype.kind in "iu" and first.samplesperpixel == 1 else None
             self.mask = _mask_page(tiff, images[0])

@@ -6,96 +6,108 @@
 __all__ = []
 
 # %% ../../../nbs/source/files/formats/zarr.ipynb #8afb6e5a
+import filecmp
 import json
 import math
 import os
+import re
 import shutil
-from collections.abc import Collection, Iterator, Sequence
+from base64 import b64encode
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
+from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Box, Pixels
+from dynsamp.core.arrays import Pixels
 from dynsamp.core.atomic import is_zarr
 from dynsamp.core.checks import optional
-from dynsamp.files.format import BadFile, check_size, register_format, to_stored
-from dynsamp.files.formats.arrays import Variables
-from dynsamp.files.formats.hdf5 import attributed_part, fill, read_box
-from dynsamp.files.formats.ome import voxel_of
-from dynsamp.files.lazy import Lazy, Values
+from dynsamp.core.paths import Identity, entries_in, identity
+from dynsamp.files.format import MAX_VALUES, BadFile, check_size, register_format
+from dynsamp.files.formats.attributes import Packing, attributed_part, declared_auxiliary, in_floats
+from dynsamp.files.formats.ome_zarr import ome_attributes, ome_part, reduced
+from dynsamp.files.lazy import Values
 from dynsamp.files.parts import Index, Part
+from dynsamp.files.variables import Variables, sounds_auxiliary
 
-# %% ../../../nbs/source/files/formats/zarr.ipynb #fe5c9606
-def _ome(node: Any) -> Any:
-    return node.attrs.get("ome", node.attrs)
-
-
-def _ome_part(array: Any, multiscale: Any) -> Part:
-    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
-    names = ["c" if axis.get("type") == "channel" else axis["name"] for axis in axes]
-    part, scale = attributed_part(array.shape, names, {}), np.ones(len(axes))
-    for holder in (multiscale["datasets"][0], multiscale):
-        for step in holder.get("coordinateTransformations", []):
-            scale *= step.get("scale", 1)
-    if not part.declared or "Z" not in part.axes or "coordinateTransformations" not in multiscale["datasets"][0]:
-        return part
-    places = {letter: part.axes.index(letter) for letter in part.spatial}
-    voxel = voxel_of({letter: (scale[k], axes[k].get("unit", "")) for letter, k in places.items()})
-    return replace(part, spacing=tuple(voxel.steps.values()) or None, unit=voxel.unit)
-
-# %% ../../../nbs/source/files/formats/zarr.ipynb #686e021a
-def reduced(finer: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Lazy:
-    "`finer`, averaged down to this shape."
-    edges = []
-    for long, short in zip(finer.shape, shape, strict=True):
-        factor = round(long / short) or 1
-        if short not in (long // factor, math.ceil(long / factor)):
-            factor = long / short
-        edges.append(np.minimum(np.arange(short + 1) * factor, long).astype(int))
-
-    def fetch(box: Box) -> Pixels:
-        ends = [edge[at.start : at.stop + 1] for edge, at in zip(edges, box, strict=True)]
-        values = finer[tuple(slice(int(end[0]), int(end[-1])) for end in ends)]
-        for axis, end in enumerate(ends):
-            counts = np.maximum(np.diff(end), 1).reshape(-1, *[1] * (len(shape) - axis - 1))
-            if values.shape[axis] != len(counts):
-                values = np.add.reduceat(values, end[:-1] - end[0], axis, np.float64) / counts
-        return to_stored(values, dtype)[0]
-
-    return Lazy(shape, dtype, fetch)
-
-# %% ../../../nbs/source/files/formats/zarr.ipynb #4954fd40
-METADATA = ("zarr.json", ".zarray", ".zattrs")  # the files of an array that are not chunks
+# %% ../../../nbs/source/files/formats/zarr.ipynb #737fa248
+METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 
 
-def _copy_without_chunks(source: Path, target: Path, replaced: Collection[Path]) -> None:
-    "Links are followed, so that nothing in the copy leads back to the original. Modes are not copied."
-    for folder, subfolders, names in os.walk(source, followlinks=True):
-        if Path(folder) in replaced:
-            subfolders.clear()
-            names = [name for name in names if name in METADATA]
-        copy = target / Path(folder).relative_to(source)
-        copy.mkdir()
-        for name in names:
-            shutil.copyfile(Path(folder, name), copy / name)
+def _other_than_chunks(store: Path, arrays: Collection[str], follow: bool = True) -> Iterator[PurePosixPath]:
+    "The path within a store of each file and folder, but for the chunks of these arrays."
+    folders = set(map(PurePosixPath, arrays))
+    for entry in entries_in(store, follow):
+        path = PurePosixPath(Path(entry).relative_to(store).as_posix())
+        keys = (str(path.relative_to(parent)) for parent in path.parents if parent in folders)
+        if not re.fullmatch(r"(c|\d+)([./]\d+)*", next(keys, "")):
+            yield path
 
-# %% ../../../nbs/source/files/formats/zarr.ipynb #dfb01b6b
-def _create_like(old: Any, folder: Path, dtype: np.dtype[Any]) -> Any:
-    "An empty array like `old` but for its type, and without its filters, which may be for the old type only."
+
+def copy_store(source: Path, target: Path, arrays: Collection[str] = ()) -> None:
+    "Copy all but the chunks of these arrays. Links are followed, so that nothing leads back to the original."
+    target.mkdir()
+    for path in _other_than_chunks(source, arrays):
+        (target / path).parent.mkdir(parents=True, exist_ok=True)
+        if (source / path).is_dir():
+            (target / path).mkdir()
+        else:
+            shutil.copyfile(source / path, target / path)
+
+# %% ../../../nbs/source/files/formats/zarr.ipynb #8827cf79
+def _first_loss(source: Path, target: Path, arrays: Collection[str]) -> PurePosixPath | None:
+    "Something in the store `target` that a result made from `source` would not restore."
+    for path in _other_than_chunks(target, arrays, follow=False):
+        old, new = target / path, source / path
+        if path.name in METADATA or (old.is_dir() and not old.is_symlink()):
+            is_restored = is_zarr(new.parent) if path.name in METADATA else new.is_dir()
+        else:
+            is_restored = new.is_file() and old.is_file() and filecmp.cmp(old, new, shallow=False)
+        if not is_restored:
+            return path
+    return None
+
+# %% ../../../nbs/source/files/formats/zarr.ipynb #a368dc99
+def _create_like(old: Any, folder: Path, dtype: np.dtype[Any]) -> list[str]:
+    "Make an array like `old` but for its type, and say what was not kept. Filters may be for the old type only."
     import zarr
 
     options = {key: getattr(old, key) for key in ("shape", "chunks", "shards", "compressors", "fill_value")}
+    changes, notes = in_floats(old, dtype)
+    attributes = {key: value for key, value in old.attrs.items() if key not in changes}
+    attributes |= {key: value.tolist() for key, value in changes.items() if value is not None}
     if old.metadata.zarr_format == 2:
         options["chunk_key_encoding"] = {"name": "v2", "separator": old.metadata.dimension_separator}
+        options["fill_value"] = old.fill_value and Packing.of(old).dtype.type(old.fill_value)
     else:
         options |= {key: getattr(old.metadata, key) for key in ("chunk_key_encoding", "dimension_names")}
-    options |= {"zarr_format": old.metadata.zarr_format, "attributes": dict(old.attrs), "overwrite": True}
-    return zarr.create_array(zarr.storage.LocalStore(folder), dtype=dtype, **options)
+        if "_FillValue" in changes:
+            attributes["_FillValue"] = b64encode(changes["_FillValue"].astype("<f8").tobytes()).decode()
+    for name in METADATA:
+        (folder / name).unlink(missing_ok=True)
+    store = zarr.storage.LocalStore(folder)
+    zarr.create_array(store, dtype=dtype, zarr_format=old.metadata.zarr_format, attributes=attributes, **options)
+    return notes + ["the filters of the array were left out, as they may suit only its old type"] * bool(old.filters)
 
-# %% ../../../nbs/source/files/formats/zarr.ipynb #5452d6b9
+# %% ../../../nbs/source/files/formats/zarr.ipynb #113376e2
+MAX_CHUNKS = 2**22  # in a shard, whose index takes 16 bytes for each
+
+
+def _check_array(array: Any, path: Path) -> None:
+    settings = {key: value for key, value in array.metadata.to_dict().items() if key != "attributes"}
+    if "pickle" in repr(settings).lower():
+        raise BadFile(f"{path} holds pickled objects, which are never loaded: save an array of numbers")
+    if math.prod(array.shards or ()) > MAX_CHUNKS * math.prod(array.chunks):
+        raise BadFile(f"{path} has shards of {array.shards}, past the limit of {MAX_CHUNKS:,} chunks each: rechunk it")
+
+
+def _leads_outside(name: str) -> bool:
+    path = PureWindowsPath(name)  # which takes both kinds of slash
+    return bool(path.anchor) or any(part.rstrip(" ").startswith("..") and not part.strip(". ") for part in path.parts)
+
+# %% ../../../nbs/source/files/formats/zarr.ipynb #419c3690
 @register_format("Zarr", ".zarr")
 class Zarr(Variables):
     "A Zarr folder. `variable` is the path of an array, or of an OME image."
@@ -105,73 +117,107 @@ class Zarr(Variables):
     def _open(self, name: str, root: Path | None = None) -> Any:
         zarr = optional("zarr", "zarr", f"Reading {self.path}")
         folder = (root or self.path) / name
-        if ".." in Path(name).parts or Path(name).is_absolute() or not is_zarr(folder):
+        if _leads_outside(name) or not is_zarr(folder):
             raise BadFile(f"{self.path} has no Zarr array or group at {name or 'its top'}: copy the whole folder")
         node = zarr.open(zarr.storage.LocalStore(folder, read_only=not root), mode="r+" if root else "r")
         if isinstance(node, zarr.Array):
-            settings = {key: value for key, value in node.metadata.to_dict().items() if key != "attributes"}
-            if "pickle" in repr(settings).lower():
-                raise BadFile(f"{self.path} holds pickled objects, which are never loaded: save an array of numbers")
+            _check_array(node, self.path)
         return node
 
-    def _nodes(self, name: str = "") -> Iterator[tuple[str, Any]]:
+    def _nodes(self, name: str = "", above: Collection[Identity] = ()) -> Iterator[tuple[str, Any]]:
         "The arrays and the OME images from here down."
-        node = self._open(name)
-        if hasattr(node, "shape") or "multiscales" in _ome(node):
+        node, above = self._open(name), [*above, identity(self.path / name)]
+        if hasattr(node, "shape") or "multiscales" in ome_attributes(node):
             yield name, node
             return
         for child in sorted(os.listdir(self.path / name)):
-            if is_zarr(self.path / name / child):
-                yield from self._nodes(f"{name}/{child}".lstrip("/"))
+            if is_zarr(self.path / name / child) and identity(self.path / name / child) not in above:
+                yield from self._nodes(f"{name}/{child}".lstrip("/"), above)
+
+    def _pyramid(self, name: str, group: Any) -> list[str]:
+        "The paths of the levels of an OME image."
+        paths = [level["path"] for level in ome_attributes(group)["multiscales"][0]["datasets"]]
+        if outside := [path for path in paths if _leads_outside(path)]:
+            raise BadFile(f"{self.path} has a level at {outside[0]}, which lies outside it: correct its multiscales")
+        return [str(PurePosixPath(name, path)) for path in paths]
+
+    def _images(self, groups: Mapping[str, Any]) -> list[tuple[list[str], Any, int]]:
+        "The levels, the group and the first level's number, for those of these OME groups that are images."
+        labels = [
+            name for name, group in groups.items() if "image-label" in ome_attributes(group) or sounds_auxiliary(name)
+        ]
+        names = [name for name in groups if name not in labels] or labels
+        self.is_auxiliary = self.variable is None and names == labels
+        self._record(names, groups)
+        return [(self._pyramid(name, groups[name]), groups[name], 0) for name in names]
+
+    def _array(self, nodes: Mapping[str, Any]) -> tuple[list[str], Any, int]:
+        "The same for one array. It has a group only if it is a level of an OME image."
+        arrays = {name: node for name, node in nodes.items() if hasattr(node, "shape") and node.dtype.kind in "biufc"}
+        shapes = {name: array.shape for name, array in arrays.items()}
+        self._choose(shapes, list(nodes)[:20], auxiliary=declared_auxiliary(arrays))
+        (name,) = self.chosen
+        for parent in map(str, PurePosixPath(name).parents):
+            is_image = is_zarr(self.path / parent) and "multiscales" in ome_attributes(group := self._open(parent))
+            if is_image and name in (levels := self._pyramid(parent, group)):
+                return levels[levels.index(name) :], group, levels.index(name)
+        return [name], None, 0
 
     def _describe(self) -> list[Part]:
         self.variable = (self.variable or "").strip("/") or None
-        nodes = dict(self._nodes(self.variable if self.variable and is_zarr(self.path / self.variable) else ""))
-        images = {name: _ome(node)["multiscales"][0] for name, node in nodes.items() if not hasattr(node, "shape")}
-        if images and (self.variable is None or is_zarr(self.path / self.variable)):
-            self.levels = [
-                [f"{name}/{level['path']}".lstrip("/") for level in image["datasets"]] for name, image in images.items()
-            ]
-            firsts = [self._open(levels[0]) for levels in self.levels]
-            parts = list(map(_ome_part, firsts, images.values()))
-        else:
-            arrays = {name: node for name, node in nodes.items() if name not in images}
-            shapes = {name: array.shape for name, array in arrays.items() if array.dtype.kind in "biufc"}
-            shape = self._choose(shapes, list(nodes)[:20])
-            self.levels, firsts = [[str(self.variable)]], [arrays[str(self.variable)]]
-            labels = getattr(firsts[0].metadata, "dimension_names", None) or firsts[0].attrs.get("_ARRAY_DIMENSIONS")
-            parts = [attributed_part(shape, labels, firsts[0].attrs)]
-        self.chunks = firsts[0].chunks
-        check_size(firsts[0].chunks, self.path)
+        is_found = self.variable is None or is_zarr(self.path / self.variable)
+        nodes = dict(self._nodes(self.variable if self.variable and is_found else ""))
+        groups = {name: node for name, node in nodes.items() if not hasattr(node, "shape")}
+        found = self._images(groups) if groups and is_found else [self._array(nodes)]
+        self.levels, self.is_ome, self.has_finer = [one[0] for one in found], found[0][1] is not None, found[0][2] > 0
+        self.chunks, parts = self._open(self.levels[0][0]).chunks, []
+        for levels, group, number in found:
+            array = self._open(levels[0])
+            check_size(array.chunks, self.path)
+            labels = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+            if self.is_ome:
+                part = ome_part(array, ome_attributes(group)["multiscales"][0], number)
+            else:
+                part = attributed_part(array.shape, labels, array.attrs)
+            parts.append(replace(part, step=self._packing(array).step))
         return parts
 
+    def _packing(self, array: Any) -> Packing:
+        is_xarray = "_ARRAY_DIMENSIONS" in array.attrs and array.metadata.zarr_format == 2 and not self.is_ome
+        return Packing.of(array, array.fill_value if is_xarray else None)
+
     def _read(self, part: int, index: Index = ()) -> Pixels:
-        return read_box(self._open(self.levels[part][0]), index)
+        array = self._open(self.levels[part][0])
+        return self._packing(array).real(array[index])
 
     _read_item = _read
+
+    def check_writable(self, target: Path) -> None:
+        names = [name for levels in self.levels for name in levels]
+        for array in map(self._open, names):  # a shard is written whole
+            if math.prod(block := array.shards or array.chunks) > MAX_VALUES:
+                raise BadFile(f"{self.path} has shards of {block}, past the limit of {MAX_VALUES:,} values: rechunk it")
+        if is_zarr(target) and (loss := _first_loss(self.path, target, names)):
+            raise BadFile(f"replacing {target} would delete {loss} in it: choose another output")
 
     def write(self, target: Path, arrays: Sequence[Values], floats: bool = False) -> list[str]:
         import zarr
 
-        _copy_without_chunks(self.path, target, {self.path / name for levels in self.levels for name in levels})
+        notes = []
+        copy_store(self.path, target, [name for levels in self.levels for name in levels])
         for levels, values in zip(self.levels, arrays, strict=True):
-            new = [
-                _create_like(self._open(name), target / name, values.dtype) if floats else self._open(name, target)
-                for name in levels
-            ]
-            fill(new[0], values, new[0].shards or new[0].chunks)
+            for name in levels:
+                notes += _create_like(self._open(name), target / name, values.dtype) if floats else []
+            new = [self._open(name, target) for name in levels]
+            notes += self._packing(new[0]).fill(new[0], values, new[0].shards or new[0].chunks)
             for finer, coarser in pairwise(new):
-                fill(coarser, reduced(finer, coarser.shape, coarser.dtype), coarser.shards or coarser.chunks)
+                means = reduced(finer, coarser.shape, coarser.dtype)
+                Packing(coarser.dtype).fill(coarser, means, coarser.shards or coarser.chunks)
         top = json.loads((target / "zarr.json").read_bytes()) if (target / "zarr.json").exists() else {}
         if floats and (top.get("consolidated_metadata") or (target / ".zmetadata").exists()):
             zarr.consolidate_metadata(str(target))
-        is_pyramid = any(len(levels) > 1 for levels in self.levels)
-        return ["the lower levels of the pyramid were made anew, as local means"] if is_pyramid else []
-
-    def check_replaces(self, target: Path) -> None:
-        "Raise if there is a store at `target` that holds arrays or groups which a result would not."
-        for folder, subfolders, _ in os.walk(target):
-            subfolders[:] = [name for name in subfolders if is_zarr(Path(folder, name))]
-            for name in (Path(folder, name).relative_to(target) for name in subfolders):
-                if not is_zarr(self.path / name):
-                    raise ValueError(f"replacing {target} would delete {name} in it: choose another output")
+        if any(len(levels) > 1 for levels in self.levels):
+            notes.append("the lower levels of the pyramid were made anew, as local means")
+        return (
+            notes + [f"the levels of the pyramid that are finer than {self.variable} keep their noise"] * self.has_finer
+        )
