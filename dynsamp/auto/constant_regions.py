@@ -32,20 +32,24 @@ def solid_in(channel: Array) -> Mask:
             solid |= maximum_filter(centres, block, mode="constant", axes=axes)
     return solid
 
-# %% ../../nbs/source/auto/constant_regions.ipynb #1fcf4264
+# %% ../../nbs/source/auto/constant_regions.ipynb #c20ce52c
 FEWEST, ADJACENT, EQUAL = 200, 0.75, 0.4  # pixels; the least share of their neighbours; the most that are equal
 
 
-def usual_step(rest: Array) -> float:
-    "The median difference between neighbours, if these pixels are a noisy image with NaN for its holes. Otherwise 0."
+def steps_in(rest: Array) -> Array:
+    "The differences between neighbours in an image with NaN for its holes. There are none if its pixels are scattered."
     steps = np.concatenate([np.abs(np.diff(rest, axis=axis)).ravel() for axis in plane_axes(rest.shape)])
     steps, count = steps[~np.isnan(steps)], np.count_nonzero(~np.isnan(rest))
-    is_noisy = count >= FEWEST and len(steps) >= ADJACENT * 2 * count and np.mean(steps == 0) <= EQUAL
-    return float(np.median(steps)) if is_noisy else 0.0
+    return np.asarray(steps if count >= FEWEST and len(steps) >= ADJACENT * 2 * count else [])
 
-# %% ../../nbs/source/auto/constant_regions.ipynb #7a239a2a
-FAR, RAGGED = 5, 1.25  # in usual steps; and the ratio of the two outlines
-SOLID_SHARE = 0.3  # of the pixels that have the value
+
+def usual_step(rest: Array) -> float:
+    "The median of those, if the image is noisy. Otherwise zero."
+    steps = steps_in(rest)
+    return float(np.median(steps)) if len(steps) and np.mean(steps == 0) <= EQUAL else 0.0
+
+# %% ../../nbs/source/auto/constant_regions.ipynb #f58fe78a
+RAGGED, JUMP = 1.25, 2  # the ratio of the two outlines; and grey levels
 
 
 def outline(mask: Mask) -> int:
@@ -53,18 +57,37 @@ def outline(mask: Mask) -> int:
     return sum(int(np.count_nonzero(np.diff(mask, axis=axis))) for axis in plane_axes(mask.shape))
 
 
+def has_clean_edge(region: Mask, core: Mask, distances: Array, step: float) -> bool:
+    "Whether a region with this solid `core` was set. `distances` are those of all pixels from its value."
+    from scipy.ndimage import binary_dilation, grey_closing
+
+    without_speckle = grey_closing(core, tuple(3 if k in plane_axes(core.shape) else 1 for k in range(core.ndim)))
+    jump = np.median(present(distances[binary_dilation(region) & ~region]))
+    grey_level = np.diff(np.unique(present(distances))).min()
+    return bool(outline(region) <= RAGGED * outline(without_speckle) and jump > max(step / 2, JUMP * grey_level))
+
+# %% ../../nbs/source/auto/constant_regions.ipynb #c5de477f
+FAR, SOLID_SHARE = 4, 0.3  # in usual steps; and of the pixels that have the value
+
+
 def region_of(value: float, channel: Array, solid: Mask, step: float) -> Mask:
     "The pixels that were set to this value. There may be none."
-    from scipy.ndimage import binary_propagation, grey_closing
+    from scipy.ndimage import binary_propagation, uniform_filter
 
-    equal, axes = channel == value, plane_axes(channel.shape)
-    if np.count_nonzero(core := solid & equal) < SOLID_SHARE * np.count_nonzero(equal):
-        return np.zeros(channel.shape, bool)
-    if np.abs(present(channel[~equal]) - value).min() > FAR * step:
-        return np.asarray(equal)
-    region = binary_propagation(core, mask=equal)
-    without_speckle = grey_closing(core, tuple(3 if axis in axes else 1 for axis in range(channel.ndim)))
-    return np.asarray(region & (outline(region) <= RAGGED * outline(without_speckle)))
+    equal: Mask = channel == value
+    distances, nothing = np.abs(channel - value), np.zeros(channel.shape, bool)
+    core, others = solid & equal, distances > 0
+    if core.sum() < SOLID_SHARE * equal.sum() or not others.any():
+        return nothing
+    if 0 < FAR * (step or np.ptp(channel[others])) < distances[others].min():
+        return equal if len(steps_in(np.where(others, channel, np.nan))) else nothing
+    if not step or not has_clean_edge(region := binary_propagation(core, mask=equal), core, distances, step):
+        return nothing
+    is_inside = channel[others].min() < value < channel[others].max()  # so that clipping cannot pile it up
+    if np.sum(equal & ~region) > 3 * np.unique(channel[others], return_counts=True)[1].max() and is_inside:
+        return equal
+    total, count = (uniform_filter(np.where(others, values, 0.0), 5) for values in (distances, 1))
+    return np.asarray(region | (equal & (total > FAR * step * count)))
 
 # %% ../../nbs/source/auto/constant_regions.ipynb #2deb1c71
 MOST_VALUES = 3
@@ -76,9 +99,9 @@ def mask_constant_regions(pixels: Array) -> Array:
     for channel, masked in zip(pixels, result, strict=True):
         values, counts = np.unique(channel[solid := solid_in(channel)], return_counts=True)
         commonest = values[np.argsort(-counts, kind="stable")[:MOST_VALUES]]
-        if len(values) and (step := usual_step(np.where(np.isin(channel, commonest), np.nan, channel))):
-            for value in commonest:
-                masked[region_of(value, channel, solid, step)] = np.nan
+        step = usual_step(np.where(np.isin(channel, commonest), np.nan, channel)) if len(values) else 0.0
+        for value in commonest:
+            masked[region_of(value, channel, solid, step)] = np.nan
     return result
 
 # %% ../../nbs/source/auto/constant_regions.ipynb #246e1dd4

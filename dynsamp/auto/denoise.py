@@ -20,7 +20,7 @@ from dynsamp.auto.constant_regions import mask_constant_regions, restore_constan
 from dynsamp.auto.plan import Plan, plan_for
 from dynsamp.auto.words import describe, describe_channels, describe_regions, warn_of_losses, without_numbers
 from dynsamp.core.arrays import Array, as_nan, present, real_pixels
-from dynsamp.core.axes import Reading, guessed_reading, named_reading, pillow_reading
+from dynsamp.core.axes import Reading, ends_in_alpha, guessed_reading, named_reading, pillow_reading, remark_on
 from dynsamp.core.checks import as_float, warn, whole_number
 from dynsamp.core.image import Layout, checked_layout
 from dynsamp.core.missing import as_given, filled
@@ -124,8 +124,9 @@ class Automatic:
         return self.planned(pixels, request, say, whole=True)[1]
 
 # %% ../../nbs/source/auto/denoise.ipynb #020ee019
-def reading_for(image: Any, shape: tuple[int, ...], axes: str | None, given: Layout) -> Reading:
+def reading_for(image: Any, values: Array, axes: str | None, given: Layout) -> Reading:
     "How to take what the caller has passed."
+    shape = values.shape
     if sum(length > 1 for length in shape) < 2:
         raise ValueError(
             f"image has shape {shape}, which is one row, and the filters need 2 axes: stack signals that are alike as "
@@ -135,6 +136,8 @@ def reading_for(image: Any, shape: tuple[int, ...], axes: str | None, given: Lay
         reading = named_reading(shape, axes, given)
     else:
         reading = pillow_reading(image, given) or guessed_reading(shape, given)
+        if not reading.alpha and reading.axes.endswith("YXC") and ends_in_alpha(values):
+            reading = reading._replace(alpha=True, remark=remark_on(reading._replace(alpha=True), shape))
     reading.layout(reading.order())  # which checks the spacing
     is_flat = "Z" in reading.axes and shape[reading.axes.index("Z")] == 1
     return reading._replace(axes=reading.axes.replace("Z", "T")) if is_flat else reading
@@ -194,7 +197,7 @@ def denoise(
     """
     marker = None if missing is None else as_float(missing, "missing")
     values = as_nan(real_pixels(image, "image", marker))
-    reading = reading_for(image, values.shape, axes, checked_layout(channel_axis, spacing))
+    reading = reading_for(image, values, axes, checked_layout(channel_axis, spacing))
     automatic, request = Automatic(whole_number(seed, "seed", 0)), Request(threads=thread_count(workers))
     result, lines = np.array(values, order="C"), list[str]()
     images = reading.images(result, reading.order())

@@ -50,6 +50,8 @@ def mask_marker(pixels: Any, marker: float | None) -> Any:
 # %% ../../nbs/source/core/arrays.ipynb #4a2a25ef
 def from_pillow(image: Any) -> Any:
     "A Pillow image in a mode whose numbers are grey levels or RGB. Anything else is returned as it is."
+    if isinstance(image, list | tuple) and image and hasattr(image[0], "getbands"):
+        return list(map(from_pillow, image))
     mode = getattr(image, "mode", None) if hasattr(image, "getbands") else None
     if mode in ("P", "PA"):
         is_grey = not np.ptp(np.asarray(image.convert("RGBA"))[..., :3], axis=-1).any()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dynsamp.core.arrays import from_pillow
+from dynsamp.core.arrays import Pixels, as_nan, from_pillow, present
 from dynsamp.core.image import Layout, Spacing, check_shape
 
 # %% ../../nbs/source/core/axes.ipynb #f2a4c672
@@ -61,6 +61,15 @@ class Reading(NamedTuple):
             raise ValueError(f"spacing has {len(self.spacing)} entries, but the image has {len(order)} spatial axes")
         spacing = self.spacing and tuple(self.spacing[self.spatial.index(letter)] for letter in order)
         return Layout(0 if "C" in self.axes else None, spacing)
+
+# %% ../../nbs/source/core/axes.ipynb #85664fb0
+def ends_in_alpha(channels_last: Pixels) -> bool:
+    "Whether the last of four channels is far smoother than the others."
+    if channels_last.shape[-1] != 4 or channels_last.shape[-2] < 3:
+        return False
+    rows = as_nan(channels_last[..., :: 1 + channels_last.shape[-3] // 64, :, :])
+    *colours, last = (np.median(present(np.abs(np.diff(rows[..., k], 2)))) for k in range(4))
+    return bool(last < 0.1 * min(colours))
 
 # %% ../../nbs/source/core/axes.ipynb #b96c5809
 def named_reading(shape: tuple[int, ...], axes: Any, given: Layout) -> Reading:

@@ -50,7 +50,7 @@ class Rounding:
 
     def advice(self) -> str:
         "A sentence, if rounding matters."
-        if self.count < FEWEST or self.added < 1e-6 * self.count * self.step**2:
+        if self.count < FEWEST or np.sqrt(self.added / self.count) < 1e-3 * self.step:
             return ""
         if abs(self.shift) > MEAN_SHARE * self.size:
             effect = (

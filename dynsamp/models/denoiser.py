@@ -36,6 +36,8 @@ def denoise_array(model: CalibratedPrior, reading: Reading, request: Request, mo
     values, layout = float_pixels(array, "image"), layout_in(model, reading)
     result = np.array(values, order="C")
     noisy, denoised = (reading.images(one, reading.order(model.axes)) for one in (values, result))
+    if reading.alpha and values.shape[-1] == 2:  # grey, but for its alpha
+        layout = layout._replace(channel_axis=None)
     places = list(np.ndindex(noisy.shape[: reading.axes.count("T")]))
     check_suits(model, Image(noisy[places[len(places) // 2]], layout), noisy)
     for place in places:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, Pixels, as_nan, present
-from dynsamp.core.axes import Reading, named_reading, reading_of, remark_on, with_ones, without_ones
+from dynsamp.core.arrays import Array, Pixels
+from dynsamp.core.axes import Reading, ends_in_alpha, named_reading, reading_of, remark_on, with_ones, without_ones
 from dynsamp.core.checks import warn
 from dynsamp.core.image import Image, Layout, looks_like_colour
 from dynsamp.models.calibration import CalibratedPrior
@@ -57,7 +57,7 @@ def image_for(model: CalibratedPrior, array: Array, layout: Layout | None = None
 # %% ../../nbs/source/models/layouts.ipynb #a57cd218
 def has_alpha(model: CalibratedPrior, channels_last: Pixels) -> bool:
     "Whether these are three colours and alpha. Of a lazy array, only the model can tell."
-    if channels_last.shape[-1] != 4 or min(channels_last.shape[-3:-1]) < 3 or len(model.channel_scales or ()) == 4:
+    if channels_last.shape[-1] != 4 or len(model.channel_scales or ()) == 4:
         return False
     try:
         model.regulariser.check_channels(4)
@@ -65,9 +65,7 @@ def has_alpha(model: CalibratedPrior, channels_last: Pixels) -> bool:
         return True
     if model.channel_scales or not isinstance(channels_last, np.ndarray):
         return len(model.channel_scales or ()) == 3
-    rows = as_nan(channels_last[..., :: 1 + channels_last.shape[-3] // 64, :, :])
-    *colours, last = (np.median(present(np.abs(np.diff(rows[..., k], 2)))) for k in range(4))
-    return bool(last < 0.1 * min(colours))
+    return ends_in_alpha(channels_last)
 
 # %% ../../nbs/source/models/layouts.ipynb #d01518d7
 def channel_axis_for(model: CalibratedPrior, array: Any, given: Layout) -> int | None:

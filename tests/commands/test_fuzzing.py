@@ -1,13 +1,16 @@
 """Damaged models, checkpoints, names and metadata give a result or a message: never a traceback or a hang."""
 
 import faulthandler
+import gzip
 import json
 import os
 import random
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
+import h5py
 import mrcfile
 import nibabel
 import numpy as np
@@ -225,4 +228,75 @@ def test_other_headers(flat_and_deep, ending):
             changed = json.dumps(mutated(json.loads(good), rng)).encode()
         header.write_bytes(garbled(good, rng) if rng.random() < 0.2 else changed)
         statuses |= flat_and_deep(path)
+    assert 1 in statuses
+
+
+ODD_NUMBERS = ["0", "-1", "-2880", "1", "2", "3", "999", "1000", "99999999999", "9" * 20, "1.5", "1D9", "T", "'x'", ""]
+
+
+@pytest.mark.parametrize("ending", ["fits", "fits.gz"])
+def test_fits_cards(flat_and_deep, ending):
+    rng, statuses, volume = random.Random(0), set(), np.arange(210, dtype=np.uint16).reshape(5, 6, 7)
+    cards = fits.Header({"BAYERPAT": "RGGB", "XBAYROFF": 1, "BLANK": 3})
+    table = fits.BinTableHDU.from_columns([fits.Column("flux", "E", array=[1.5])])
+    fits.HDUList([fits.PrimaryHDU(volume, cards), table, fits.CompImageHDU(volume), fits.ImageHDU(volume)]).writeto(
+        "good"
+    )
+    good = Path("good").read_bytes()
+    starts = [start + 10 for start in range(0, len(good), 80) if good[start + 8 : start + 10] == b"= "]
+    for _ in range(ROUNDS):
+        start = rng.choice(starts)
+        content = good[:start] + rng.choice(ODD_NUMBERS).rjust(20).encode() + good[start + 20 :]
+        Path(f"a.{ending}").write_bytes(gzip.compress(content) if ending.endswith("gz") else content)
+        statuses |= flat_and_deep(f"a.{ending}")
+    assert {0, 1} <= statuses
+
+
+def test_mrc_fields(flat_and_deep):
+    rng, statuses = random.Random(0), set()
+    mrcfile.write("good.mrc", np.arange(210, dtype=np.int16).reshape(5, 6, 7), voxel_size=2)
+    for _ in range(ROUNDS):
+        words = np.fromfile("good.mrc", np.int32)
+        words[rng.choice([0, 1, 2, 3, 7, 10, 16, 22, 23, 53])] = rng.choice([0, -1, 1, 4, 12, 401, 2**24, 2**31 - 1])
+        words.tofile("a.mrc")
+        statuses |= flat_and_deep("a.mrc")
+    assert {0, 1} <= statuses
+
+
+@pytest.mark.parametrize("kind", ["ome", "ome 0.6", "cf", "hdf5"])
+def test_attributes(run, kind):
+    rng, statuses, volume = random.Random(0), set(), np.arange(210, dtype=np.int16).reshape(5, 6, 7)
+    ds.Model({"gaussian": 1000}, data_range=255).save("m.json")
+    axes = [{"name": name, "type": "space", "unit": "nanometer"} for name in "zyx"]
+    steps = [{"type": "scale", "scale": [2, 1, 1], "output": {"name": "p"}}]
+    image = {"axes": axes} if kind == "ome" else {"coordinateSystems": [{"name": "p", "axes": axes}]}
+    good = {"multiscales": [image | {"datasets": [{"path": k, "coordinateTransformations": steps} for k in "01"]}]}
+    if not kind.startswith("ome"):
+        good = {"scale_factor": 0.5, "add_offset": 3, "missing_value": [1, 2], "_FillValue": 7, "_Unsigned": "true"}
+        good |= {"coordinates": "a b", "axes": "z:y:x", "element_size_um": [2, 1, 1], "valid_range": [0, 300]}
+    for number in range(ROUNDS):
+        attributes, name = mutated(good, rng), "a.h5" if kind == "hdf5" else "a.zarr"
+        with h5py.File("a.h5", "w") as file:
+            group = file if kind == "hdf5" else zarr.create_group(name, overwrite=True)
+            create = file.create_dataset if kind == "hdf5" else group.create_array
+            holder = create("0", data=volume)
+            if kind.startswith("ome"):
+                holder, _ = group, create("1", data=volume[:, ::2, ::2])
+            with suppress(TypeError, ValueError, OverflowError):  # not every value can be stored
+                holder.attrs.update(attributes)
+        statuses.add(survives(run, f"denoise m.json {name} -o out{number} -q {rng.choice(['', '--dtype float32'])}"))
+    assert 0 in statuses
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.npy", "a.npz"])
+def test_any_byte_of_a_small_file(flat_and_deep, name):
+    rng, statuses, pixels = random.Random(0), set(), np.arange(42, dtype=np.uint8).reshape(6, 7)
+    np.save("a.npy", pixels)
+    np.savez("a.npz", image=pixels, axes="YX")
+    Image.fromarray(pixels).save("a.png", dpi=(72, 72))
+    Image.fromarray(pixels).save("a.jpg", extra=b"\xff\xec\0\6mine")
+    good = Path(name).read_bytes()
+    for _ in range(ROUNDS // 2):
+        Path(name).write_bytes(garbled(good, rng))
+        statuses |= flat_and_deep(name)
     assert 1 in statuses

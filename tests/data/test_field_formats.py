@@ -83,8 +83,7 @@ def test_hdf5(volume, dtype):
         file["z"].make_scale()
         file["nexus/data"] = data  # a second name
         data.dims[0].attach_scale(file["z"])
-    with pytest.raises(ValueError, match="several images .*a.h5:exchange/dark"):
-        ds.read_image("a.h5")
+    assert open_image("a.h5").variable == "exchange/data"
     assert np.array_equal(ds.read_image("a.h5:/exchange/data"), ds.read_image("a.h5/exchange/data"))
     assert open_image("a.h5:exchange/data").parts[0].spacing == (2, 0.5, 0.5)
     assert halve("a.h5", variable="/exchange/data", dtype=dtype) == []

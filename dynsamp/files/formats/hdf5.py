@@ -21,7 +21,7 @@ import numpy as np
 from dynsamp.core.arrays import Box, Pixels
 from dynsamp.core.checks import optional
 from dynsamp.files.axes import listed
-from dynsamp.files.format import BadFile, check_size, register_format
+from dynsamp.files.format import BadFile, NoImage, check_size, register_format
 from dynsamp.files.formats.attributes import Packing, attributed_part, declared_auxiliary, in_floats, text_of
 from dynsamp.files.formats.hdf5_links import check_sources, files_behind, gaps_in, links_in, references_in
 from dynsamp.files.lazy import Values, as_box, squeezed
@@ -106,7 +106,7 @@ def _replace(
     file: Any, name: str, old: Any, is_own: bool, dtype: np.dtype[Any], changes: Mapping[str, Any]
 ) -> list[str]:
     "Put an empty dataset like `old`, with these changes to its attributes, at `name`. Unless `is_own`, that is a link."
-    names = [other for other in links_in(file, "HardLink") if is_own and file[other] == file[name]]
+    names = [other for other in links_in(file, "HardLink") if file[other] == file[name]] if is_own else []
     scales = [(axis, scale) for axis in range(old.ndim) if is_own for scale in file[name].dims[axis].values()]
     for axis, scale in scales:
         file[name].dims[axis].detach_scale(scale)
@@ -173,11 +173,12 @@ class Hdf5(Variables):
         favoured = [measured, planes.keys() - self.links]
         options: dict[str, Any] = {"signals": signals, "auxiliary": declared_auxiliary(planes), "favoured": favoured}
         self._choose(shapes, [*datasets, *self.unread][:20], **options, together=self.links)
+        self.choice += f"; could not follow {listed(self.unread)} to a dataset" * bool(self.unread)
 
     def _describe(self) -> list[Part]:
         with self.path.open("rb") as stream:
             if other := OTHER_FORMATS.get(stream.read(3)):
-                raise BadFile(f"{self.path} is {other}")
+                raise NoImage(f"{self.path} is {other}")
         self.variable = self.variable and self.variable.strip("/")
         with self._open() as file:
             self._settle(file, datasets := self._datasets(file))

@@ -9,7 +9,7 @@ __all__ = []
 import glob
 import os
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -55,16 +55,7 @@ def places_for(name: str, referrer: Path) -> list[Path]:
     patterns = (glob.escape(str(place)).replace("%b", "[0-9]*").replace("%%", "%") for place in places if "%" in name)
     return places + [Path(found) for pattern in patterns for found in sorted(glob.glob(pattern))]
 
-# %% ../../../nbs/source/files/formats/hdf5_links.ipynb #4e6bf49e
-@contextmanager
-def open_unlocked(path: Path) -> Iterator[Any]:
-    "The file for a look at its links, even while another program has it open."
-    import h5py
-
-    with path.open("rb") as stream, h5py.File(stream) as file:
-        yield file
-
-
+# %% ../../../nbs/source/files/formats/hdf5_links.ipynb #31b2385a
 def files_behind(path: Path) -> list[Path]:
     "Every place in which a file that the one at `path` needs may lie."
     import h5py
@@ -73,10 +64,13 @@ def files_behind(path: Path) -> list[Path]:
     for referrer in found:  # which grows meanwhile
         if os.path.isfile(referrer) and identity(referrer) not in seen:
             seen.add(identity(referrer))
-            if h5py.is_hdf5(referrer):
-                with open_unlocked(referrer) as file:
-                    names = dict.fromkeys(name for _, name in references_in(file))
-                found += [place for name in names for place in places_for(name, referrer)]
+            with (
+                suppress(Exception),
+                referrer.open("rb") as stream,
+                h5py.File(stream) as file,
+            ):  # it may be raw, or damaged
+                for name in dict.fromkeys(name for _, name in references_in(file)):
+                    found += places_for(name, referrer)
     return found[1:]
 
 # %% ../../../nbs/source/files/formats/hdf5_links.ipynb #7afda89a

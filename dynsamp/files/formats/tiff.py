@@ -253,8 +253,9 @@ class Tiff(ImageFile):
         import tifffile
 
         with tifffile.TiffFile(path, is_ome=False, is_mmstack=False) as tiff:
-            page = tiff.pages.first
-            xml = page.description + _ome_description(page, path) if page.is_ome else ""
+            xml = tiff.pages.first.description
+            with suppress(Exception):  # a damaged companion is still needed
+                xml += _ome_description(tiff.pages.first, path)
         return [path.parent / unescape(name) for name in set(re.findall(r'(?:FileName|MetadataFile)="([^"]+)"', xml))]
 
     def _images(self, tiff: Any) -> list[Any]:
