@@ -6,6 +6,8 @@
 __all__ = []
 
 # %% ../../nbs/source/auto/constant_regions.ipynb #9e02af0c
+from collections.abc import Sequence
+
 import numpy as np
 
 from dynsamp.core.arrays import Array, Mask, present
@@ -16,20 +18,21 @@ from dynsamp.noise.bands import plane_axes
 BLOCKS = ((3, 3), (1, 15), (15, 1))
 
 
-def solid_in(channel: Array) -> Mask:
+def solid_in(channel: Array, blocks: Sequence[tuple[int, int]] = BLOCKS) -> Mask:
     "The pixels that lie in a block or a line of one value."
     from scipy.ndimage import maximum_filter, minimum_filter
 
     axes, solid = plane_axes(channel.shape), np.zeros(channel.shape, bool)
     like_next = [channel == np.roll(channel, -1, axis) for axis in axes]
-    for block in BLOCKS:
+    for block in blocks:
         centres = np.ones(channel.shape, bool)
         for along, same in enumerate(like_next):
             if block[along] > 1:  # n pixels have n - 1 steps between them
                 steps = [length - (k == along) for k, length in enumerate(block)]
                 centres &= minimum_filter(same, steps, mode="constant", axes=axes)
         if centres.any():
-            solid |= maximum_filter(centres, block, mode="constant", axes=axes)
+            origin = [length % 2 - 1 for length in block]
+            solid |= maximum_filter(centres, block, mode="constant", origin=origin, axes=axes)
     return solid
 
 # %% ../../nbs/source/auto/constant_regions.ipynb #c20ce52c
@@ -77,10 +80,14 @@ def region_of(value: float, channel: Array, solid: Mask, step: float) -> Mask:
     equal: Mask = channel == value
     distances, nothing = np.abs(channel - value), np.zeros(channel.shape, bool)
     core, others = solid & equal, distances > 0
-    if core.sum() < SOLID_SHARE * equal.sum() or not others.any():
+    if not others.any():
         return nothing
     if 0 < FAR * (step or np.ptp(channel[others])) < distances[others].min():
-        return equal if len(steps_in(np.where(others, channel, np.nan))) else nothing
+        core |= solid_in(np.where(equal, value, np.nan), [(2, 2)])
+        is_set = core.sum() >= SOLID_SHARE * equal.sum() and len(steps_in(np.where(others, channel, np.nan)))
+        return equal if is_set else nothing
+    if core.sum() < SOLID_SHARE * equal.sum():
+        return nothing
     if not step or not has_clean_edge(region := binary_propagation(core, mask=equal), core, distances, step):
         return nothing
     is_inside = channel[others].min() < value < channel[others].max()  # so that clipping cannot pile it up
@@ -99,9 +106,14 @@ def mask_constant_regions(pixels: Array) -> Array:
     for channel, masked in zip(pixels, result, strict=True):
         values, counts = np.unique(channel[solid := solid_in(channel)], return_counts=True)
         commonest = values[np.argsort(-counts, kind="stable")[:MOST_VALUES]]
-        step = usual_step(np.where(np.isin(channel, commonest), np.nan, channel)) if len(values) else 0.0
-        for value in commonest:
+        tried = np.unique([*commonest, present(channel).min(), present(channel).max()])
+        step = usual_step(np.where(np.isin(channel, tried), np.nan, channel))
+        for value in tried:
             masked[region_of(value, channel, solid, step)] = np.nan
+    found = (np.isnan(result) & ~np.isnan(pixels)).any(axis=0)
+    for channel, masked in zip(pixels, result, strict=True):
+        if found.any() and np.mean(channel[found] == (value := np.median(channel[found]))) > 0.9:
+            masked[found & (channel == value)] = np.nan
     return result
 
 # %% ../../nbs/source/auto/constant_regions.ipynb #246e1dd4

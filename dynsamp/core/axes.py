@@ -122,8 +122,10 @@ def remark_on(reading: Reading, shape: tuple[int, ...]) -> str:
         others = f'axes="{axes.replace("C", "Z")}" for a volume, or axes="{axes.replace("C", "S")}" for separate images'
         return f"{start} three channels; pass {others}."
     if "Z" in axes:
-        others = f'axes="{axes.replace("Z", "S")}" for separate images, or axes="{axes.replace("Z", "C")}" for channels'
-        return f"{start} a volume; pass {others}."
+        if shape[axes.index("X")] < min(shape[axes.index("Z")], shape[axes.index("Y")]) / 2:  # the plane comes first
+            axes = axes.translate(str.maketrans("ZYX", "YXZ"))
+        others = f'axes="{axes.replace("Z", "T" if axes[-1] == "Z" else "S")}" for separate images'
+        return f'{start} a volume; pass {others}, or axes="{axes.replace("Z", "C")}" for channels.'
     return ""
 
 # %% ../../nbs/source/core/axes.ipynb #98bb0c6e

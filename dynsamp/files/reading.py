@@ -28,6 +28,8 @@ from dynsamp.files.formats.png_jpeg import Jpeg, Png
 from dynsamp.files.formats.tiff import Tiff
 from dynsamp.files.formats.zarr import Zarr
 from dynsamp.files.lazy import opened
+from dynsamp.files.variables import CLEAN as CLEAN
+from dynsamp.files.variables import NOISY as NOISY
 from dynsamp.files.variables import SeveralImages, Variables
 
 # %% ../../nbs/source/files/reading.ipynb #543fce0b
@@ -122,11 +124,6 @@ def with_variable(path: PathLike) -> tuple[Path, str | None]:
     return whole, None
 
 # %% ../../nbs/source/files/reading.ipynb #1864d90b
-# The words that mark the name of a file, or of an array in one, as clean or as noisy.
-CLEAN = frozenset({"clean", "gt", "groundtruth", "truth", "target", "ref", "reference", "original", "orig", "mean"})
-NOISY = frozenset({"noisy", "noise", "noised", "input", "raw", "real", "corrupted", "degraded"})
-
-
 def open_image(path: PathLike, *, variable: str | None = None, prefer: Collection[str] = ()) -> ImageFile:
     "Read a file's header. The result's `parts` tell its shape, axes, alpha and voxel spacing, and `read()` its pixels."
     if variable is None and isinstance(path, str | os.PathLike):

@@ -13,23 +13,35 @@ from pathlib import Path
 from dynsamp.files.axes import listed
 from dynsamp.files.format import BadFile, ImageFile, NoImage
 
-# %% ../../nbs/source/files/variables.ipynb #be5a6f0c
-LABELS = "label labels mask masks seg segmentation flag flags dq quality qa bpm"
-CALIBRATIONS = "flat flats flatfield dark darks darkfield white whitefield bias gain psf calibration metadata"
-ERRORS = "err error errors var variance ivar invvar sigma rms std uncert uncertainty weight weights wht con ctx"
-COORDINATES = "lat latitude lon longitude bounds bnds"
-LAST_WORDS = frozenset(f"{LABELS} {CALIBRATIONS} {ERRORS} {COORDINATES}".split())
+# %% ../../nbs/source/files/variables.ipynb #ec70f284
+LABELS = "label labels mask masks seg segmap segmentation flag flags dq bpm badpix"
+CALIBRATIONS = "flat flats flatfield dark darks darkfield white whitefield psf calibration metadata bounds bnds"
+ERRORS = "err errs error errors variance ivar invvar uncert uncertainty weight weights wht"
+LAST_WORDS = frozenset(f"{LABELS} {CALIBRATIONS} {ERRORS}".split())
 FIRST_WORDS = frozenset({"labels", "mask", "masks", "seg", "var", "err"})
+WHOLE_NAMES = re.compile("quality|qa|bias|gain|var|sigma|rms|std|stddev|lat|latitude|lon|longitude", re.IGNORECASE)
 
 
 def sounds_auxiliary(path: str) -> bool:
     "Whether this path within a file is that of labels, a mask, a calibration, errors or coordinates."
-    names = (re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()) for name in path.split("/"))
-    return any(
-        {words[-1], "".join(words[-2:])} & LAST_WORDS or (len(words) > 1 and words[0] in FIRST_WORDS)
-        for words in names
-        if words
-    )
+    for name in path.split("/"):
+        words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+        endings = {"".join(words[-1:]), "".join(words[-2:])}
+        if WHOLE_NAMES.fullmatch(name) or endings & LAST_WORDS or (len(words) > 1 and words[0] in FIRST_WORDS):
+            return True
+    return False
+
+# %% ../../nbs/source/files/variables.ipynb #5c74bbb7
+# The words that mark the name of a file, or of an array in one, as clean or as noisy.
+CLEAN = frozenset({"clean", "gt", "groundtruth", "truth", "target", "ref", "reference", "original", "orig", "mean"})
+NOISY = frozenset({"noisy", "noise", "noised", "input", "raw", "real", "corrupted", "degraded"})
+
+
+def noise_maps(paths: Collection[str]) -> list[str]:
+    "Those of these arrays that give the noise level of another."
+    names = {path: path.rpartition("/")[2].casefold() for path in paths}
+    has_image = len(names) > 1 and CLEAN.isdisjoint(names.values())
+    return [path for path, name in names.items() if name == "noise" and has_image]
 
 # %% ../../nbs/source/files/variables.ipynb #413125fe
 class SeveralImages(BadFile):
@@ -68,6 +80,8 @@ class Variables(ImageFile):
         least = next(side for side in (5, 2, 0) if side <= max(sides.values()))
         large = [name for name, side in sides.items() if side >= least]
         names = large if self.variable is None else [self.variable]
+        maps = noise_maps(names)
+        names = [name for name in names if name not in maps] or names
         preferred = [name for name in names if name.rpartition("/")[2].casefold() in self.prefer]
         images = [name for name in names if name not in auxiliary and not sounds_auxiliary(name)]
         for step in (preferred, signals, images, *favoured):

@@ -117,8 +117,8 @@ class Job:
             if np.shape(result) != item.shape:
                 raise ValueError(f"transform must keep the shape {item.shape} of {name}, not return {np.shape(result)}")
             values = real_pixels(masked(np.asarray(result), kept), f"the result for {name}{slicing.label(k)}")
-            rounding.add(masked(item, kept), values)
             values = avoid_marker(np.ma.filled(values, 0), item, self.missing, rounding.step)
+            rounding.add(masked(item, kept), masked(values, kept))
             stored, clipped = to_stored(values, pixels.dtype)
             slicing.put(np.asarray(place), np.where(kept, np.asarray(item), stored))
             rounding.clipped += clipped

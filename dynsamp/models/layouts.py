@@ -43,7 +43,8 @@ def check_dimensions(model: CalibratedPrior, shape: tuple[int, ...], layout: Lay
     if count not in (2, 3) or count != (model.dimensions or count):
         expected = {2: "a 2-D image", 3: "a 3-D volume", None: "a 2-D image or a 3-D volume"}[model.dimensions]
         colour = "" if layout.channel_axis is None else f" with channels along axis {layout.channel_axis}"
-        raise ValueError(f"this model takes {expected}{colour}, not an array of shape {shape}")
+        remedy = 'name its axes, as in axes="SYXC"' if count > 1 else "stack signals that are alike as an image's rows"
+        raise ValueError(f"this model takes {expected}{colour}, not an array of shape {shape}: {remedy}")
     if layout.spacing and len(layout.spacing) != count:
         raise ValueError(f"spacing has {len(layout.spacing)} entries, but the image has {count} spatial axes")
 

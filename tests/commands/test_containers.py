@@ -271,3 +271,18 @@ def test_a_locked_file_is_not_called_damaged_and_a_cut_one_is(run):
     assert status == 1 and "another program has it open" in errors and "damaged" not in errors
     os.truncate("a.h5", 5000)
     assert "truncated or damaged" in run("denoise m.json a.h5 -o out")[2]
+
+
+@pytest.mark.parametrize("other", ["NOISE", "STAT", "SEGMAP", "CATMASK", "EXPOSURE", "VAR_POISSON"])
+def test_the_maps_beside_an_image_in_fits(run, other):
+    fits.HDUList([fits.PrimaryHDU(NOISY[0]), fits.ImageHDU(NOISY[1], name=other)]).writeto("a.fits")
+    assert f"took PRIMARY, and not {other}" in run("denoise m.json a.fits -o out")[1]
+    assert is_denoised(fits.getdata("out/a.fits")) and np.array_equal(fits.getdata("out/a.fits", 1), NOISY[1])
+
+
+@pytest.mark.parametrize(
+    "names", [["noise", "clean"], ["noise"], ["noisy_sigma25"], ["low_quality"], ["flux", "noise"]]
+)
+def test_the_first_of_these_names_is_the_noisy_image(run, names):
+    np.savez("a.npz", **dict(zip(names, NOISY, strict=False)))
+    assert run("denoise m.json a.npz -o out")[0] == 0 and is_denoised(ds.read_image(f"out/a.npz:{names[0]}"))

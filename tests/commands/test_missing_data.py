@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import h5py
+import netCDF4
 import nibabel
 import numpy as np
 import pytest
@@ -125,3 +126,24 @@ def test_the_lowest_float_as_the_missing_value_of_a_large_image(run, monkeypatch
     status, _, errors = run("denoise m.json a.npy -o out -q --missing -3.4028235e38")
     assert status == 0 and "spans" not in errors and not list(Path("out").glob(".*"))
     np.testing.assert_allclose(np.load("out/a.npy"), MODEL.denoise(image, missing=lowest), rtol=1e-3)
+
+
+@pytest.mark.parametrize("option", ["", "--dtype float32"])
+@pytest.mark.parametrize("dtype", ["i2", "u2", "i4", "f4", "f8"])
+def test_the_default_fill_value_of_netcdf(run, dtype, option):
+    with netCDF4.Dataset("a.nc4", "w") as file:
+        plane = [file.createDimension(name, 32) for name in "yx"]
+        file.createVariable("t", dtype, plane)[:] = np.ma.masked_array(NOISY, HOLE)
+    assert run(f"denoise m.json a.nc4 -o out {option}")[0] == 0
+    with netCDF4.Dataset("out/a.nc4") as file:
+        assert np.array_equal(file["t"][:].mask, HOLE) and file["t"][:].std() < 10
+
+
+@pytest.mark.parametrize("shape", [(32, 32), (1, 32, 32), (2, 32, 32), (40, 40)])
+def test_a_pixel_mask_is_used_or_named(run, shape):
+    with h5py.File("a.h5", "w") as file:
+        file["entry/data/data"], file["entry/detector/pixel_mask"] = [NOISY, NOISY], np.resize(HOLE, shape).astype("u4")
+    if shape == (40, 40):
+        assert "could not use entry/detector/pixel_mask" in run("denoise m.json a.h5 -o out")[1]
+    else:
+        assert np.array_equal(ds.read_image("a.h5").mask, [HOLE, HOLE])

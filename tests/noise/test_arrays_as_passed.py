@@ -221,3 +221,15 @@ def test_a_lazy_array_in_tiles_with_named_axes(monkeypatch):
     monkeypatch.setattr(ds.Model, "most_samples", 50_000)
     result = tv().denoise(dask.array.from_array(image, 40), axes="CYTX", missing=0).compute()
     assert np.abs(result - expected).max() < 0.3
+
+
+def test_the_black_border_of_a_rotated_photograph_stays_black():
+    image = Image.fromarray(noisy(data.coffee()[::3, 100:500:3])).rotate(20)
+    border = np.asarray(Image.new("L", image.size, 1).rotate(20)) == 0
+    assert not auto(image)[border].any()
+
+
+def test_holes_of_four_pixels(rng):
+    image, lines = np.uint16(rng.normal(1300.0 + GREY[:, :64], 15)), np.arange(64) % 16 // 2 == 4
+    image[np.ix_(lines, lines)] = 0
+    assert_same(auto(image), auto(image, missing=0))

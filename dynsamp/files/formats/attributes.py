@@ -8,6 +8,7 @@ __all__ = []
 # %% ../../../nbs/source/files/formats/attributes.ipynb #b2a17731
 import json
 from base64 import b64decode
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -129,9 +130,9 @@ PACKING = ("scale_factor", "add_offset", "_Unsigned")
 STORED_RANGES = ("valid_min", "valid_max", "valid_range")
 
 
-def in_floats(array: Any, dtype: np.dtype[Any]) -> tuple[dict[str, Any], list[str]]:
+def in_floats(array: Any, dtype: np.dtype[Any], fill_value: Any = None) -> tuple[dict[str, Any], list[str]]:
     "The attributes that change when `array` gets this type, with None for those that go; and a note on those."
-    packing, attributes = Packing.of(array), array.attrs
+    packing, attributes = Packing.of(array), ChainMap(array.attrs, {"_FillValue": fill_value})
     stale = [
         key for key in (*PACKING, *STORED_RANGES) if key in attributes and any(map(attributes.__contains__, PACKING))
     ]

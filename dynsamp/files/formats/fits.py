@@ -144,6 +144,8 @@ def _mosaic(cards: Any, shape: tuple[int, ...], path: Path) -> tuple[int, ...]:
 
 # %% ../../../nbs/source/files/formats/fits.ipynb #7a0b7a19
 ROLE_CARDS = ("EXTNAME", "EXTTYPE", "HDUCLAS2")  # which may say what an extension holds
+# What astronomers call their other maps, though elsewhere these might be images
+OTHER_MAPS = re.compile(r".*MASK|STAT|QUAL|CON|CTX|AREA|BKG|COVERAGE|EXP(OSURE|TIME|MAP)?|WAVE(LENGTH)?")
 
 
 @register_format("FITS", ".fits .fit .fts .fits.gz .fit.gz .fits.fz")
@@ -162,10 +164,11 @@ class Fits(Variables):
             called = {k: names[k] if names[k] and names.count(names[k]) == 1 else str(k) for k in shapes}
             wanted = (self.variable or "SCI").upper()
             if chosen := [k for k in shapes if wanted in (names[k], str(k))]:
-                self._record([called[k] for k in chosen], called.values())
+                shown = {k: f"{names[k]} {k}".strip() if called[k] == str(k) else names[k] for k in shapes}
+                self._record([shown[k] for k in chosen], shown.values())
             else:
                 roles = {k: "/".join(str(units[k].header.get(key, "")) for key in ROLE_CARDS) for k in shapes}
-                auxiliary = [called[k] for k in shapes if sounds_auxiliary(roles[k])]
+                auxiliary = [called[k] for k in shapes if sounds_auxiliary(roles[k]) or OTHER_MAPS.fullmatch(names[k])]
                 arrays, contents = {called[k]: shapes[k] for k in shapes}, [name or "?" for name in names]
                 self._choose(arrays, contents, auxiliary=auxiliary, together=arrays)
                 chosen = [k for k in shapes if called[k] in self.chosen]

@@ -42,9 +42,10 @@ def _measured(file: Any, datasets: Mapping[str, Any]) -> tuple[list[str], list[s
 def _masks_for(name: str, datasets: Mapping[str, Any]) -> list[str]:
     "The names of the datasets that mark values of this one as missing."
     dataset, entry, groups = datasets[name], name[: name.find("/") + 1], dict[str, list[str]]()
+    planes = [(1,) * k + dataset.shape[-2:] for k in range(dataset.ndim - 1)]
     for other, mask in datasets.items():
         group, _, last = other.rpartition("/")
-        fits = last.startswith("pixel_mask") and mask.shape in (dataset.shape, dataset.shape[-2:])
+        fits = last.startswith("pixel_mask") and mask.shape in (dataset.shape, *planes)
         fits |= last == "image_key" and mask.shape == dataset.shape[:-2] != ()
         if fits and other != name and other.startswith(entry) and mask.dtype.kind in "biu":
             groups.setdefault(group, []).append(other)
@@ -57,7 +58,34 @@ def _masked_by(mask: Any, box: Box) -> Any:
     "What one of those marks in a box. It can be broadcast to the box."
     if mask.name.endswith("image_key"):
         return mask[box[:-2]][..., None, None] != 0
-    return mask[box[-mask.ndim :]].astype(np.uint16) != 0
+    index = tuple(at if length > 1 else slice(1) for at, length in zip(box[-mask.ndim :], mask.shape, strict=True))
+    return mask[index].astype(np.uint16) != 0
+
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #fd1491b2
+def _labels_of(dataset: Any) -> list[str]:
+    "The name of each axis."
+    described = [dataset.parent.get(f"axis-{k}") for k in range(dataset.ndim)]
+    if all(axis is not None and "navigate" in axis.attrs for axis in described):
+        signal = [k for k, axis in enumerate(described) if not axis.attrs["navigate"]]
+        plane = signal if len(signal) == 2 else [k for k in range(dataset.ndim) if k not in signal][-2:]
+        return ["yx"[plane.index(k)] if k in plane else "t" for k in range(dataset.ndim)]
+    return [axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in dataset.dims]
+
+# %% ../../../nbs/source/files/formats/hdf5.ipynb #6be82a1a
+NETCDF_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -(2**31) + 1,
+    "u4": 2**32 - 1,
+    "f4": 15 * 2.0**119,
+    "f8": 15 * 2.0**119,
+}
+
+
+def _default_fill(dataset: Any) -> Any:
+    "That value, if the dataset is filled with it and declares no other."
+    is_default = "_FillValue" not in dataset.attrs and dataset.fillvalue == NETCDF_FILLS.get(dataset.dtype.str[1:])
+    return dataset.fillvalue if is_default else None
 
 # %% ../../../nbs/source/files/formats/hdf5.ipynb #66a55dba
 class _Copy(io.FileIO):
@@ -114,7 +142,7 @@ def _replace(
         del file[other]
     storage, notes = _storage_like(old)
     new = file.create_dataset(name, old.shape, dtype, fillvalue=old.fillvalue, **storage)
-    for key in old.attrs:
+    for key in dict.fromkeys([*old.attrs, *changes]):
         if key not in (*changes, "DIMENSION_LIST"):
             new.attrs.create(key, old.attrs[key], dtype=old.attrs.get_id(key).dtype)
         elif changes.get(key) is not None:
@@ -131,13 +159,8 @@ OTHER_FORMATS = {  # that use the same extensions, by their first bytes
     b"\x0e\x03\x13": "an HDF4 file, which is not read: convert it to HDF5, with h4toh5",
 }
 
-
-def _labels_of(dataset: Any) -> list[str]:
-    "The name of each axis, which netCDF gives by a dimension scale."
-    return [axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in dataset.dims]
-
 # %% ../../../nbs/source/files/formats/hdf5.ipynb #71245d16
-@register_format("HDF5", ".h5 .hdf5 .hdf .he5 .nxs .nc .hspy")
+@register_format("HDF5", ".h5 .hdf5 .hdf .he5 .nxs .nc .nc4 .hspy")
 class Hdf5(Variables):
     "An HDF5 file. `variable` is the path of a dataset."
 
@@ -184,10 +207,12 @@ class Hdf5(Variables):
             self._settle(file, datasets := self._datasets(file))
             images = [datasets[name] for name in self.chosen]
             self.masks = [_masks_for(name, datasets) for name in self.chosen]
+            if not any(self.masks) and (unused := [name for name in {*datasets, *self.links} if "pixel_mask" in name]):
+                self.choice += f"; could not use {listed(sorted(unused))} as its mask"
             for name in {*self.chosen}.union(*self.masks):
                 check_size(datasets[name].chunks or (), self.path)
                 check_sources(datasets[name], self.path)
-            self.chunks, self.packings = images[0].chunks, list(map(Packing.of, images))
+            self.chunks, self.packings = images[0].chunks, [Packing.of(image, _default_fill(image)) for image in images]
             parts = [attributed_part(image.shape, _labels_of(image), image.attrs) for image in images]
         return [
             replace(part, step=packing.step, remark=f"what {listed(masks)} marks is left as it is" * bool(masks))
@@ -220,7 +245,7 @@ class Hdf5(Variables):
                 old = source[name]
                 is_own, changes = old.file == source, dict[str, Any]()
                 if floats:
-                    changes, said = in_floats(old, values.dtype)
+                    changes, said = in_floats(old, values.dtype, _default_fill(old))
                     notes += said
                 is_elsewhere = old.is_virtual or old.external or not is_own
                 if is_elsewhere:
@@ -228,7 +253,7 @@ class Hdf5(Variables):
                 dtype = values.dtype if floats else old.dtype
                 if is_elsewhere or dtype != old.dtype or any(value is None for value in changes.values()):
                     notes += _replace(file, name, old, is_own, dtype, changes)
-                notes += Packing.of(file[name]).fill(file[name], values, old.chunks, copy.check)
+                notes += Packing.of(file[name], _default_fill(old)).fill(file[name], values, old.chunks, copy.check)
             others = {other: None for _, other in references_in(file) if not os.path.isabs(other)}
         copy.check()
         return notes + [f"it still refers to {listed(list(others))}, which must lie beside the result too"] * bool(
