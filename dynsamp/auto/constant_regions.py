@@ -6,8 +6,6 @@
 __all__ = []
 
 # %% ../../nbs/source/auto/constant_regions.ipynb #9e02af0c
-from collections.abc import Sequence
-
 import numpy as np
 
 from dynsamp.core.arrays import Array, Mask, present
@@ -18,21 +16,20 @@ from dynsamp.noise.bands import plane_axes
 BLOCKS = ((3, 3), (1, 15), (15, 1))
 
 
-def solid_in(channel: Array, blocks: Sequence[tuple[int, int]] = BLOCKS) -> Mask:
+def solid_in(channel: Array) -> Mask:
     "The pixels that lie in a block or a line of one value."
     from scipy.ndimage import maximum_filter, minimum_filter
 
     axes, solid = plane_axes(channel.shape), np.zeros(channel.shape, bool)
     like_next = [channel == np.roll(channel, -1, axis) for axis in axes]
-    for block in blocks:
+    for block in BLOCKS:
         centres = np.ones(channel.shape, bool)
         for along, same in enumerate(like_next):
             if block[along] > 1:  # n pixels have n - 1 steps between them
                 steps = [length - (k == along) for k, length in enumerate(block)]
                 centres &= minimum_filter(same, steps, mode="constant", axes=axes)
         if centres.any():
-            origin = [length % 2 - 1 for length in block]
-            solid |= maximum_filter(centres, block, mode="constant", origin=origin, axes=axes)
+            solid |= maximum_filter(centres, block, mode="constant", axes=axes)
     return solid
 
 # %% ../../nbs/source/auto/constant_regions.ipynb #c20ce52c
@@ -55,6 +52,11 @@ def usual_step(rest: Array) -> float:
 RAGGED, JUMP = 1.25, 2  # the ratio of the two outlines; and grey levels
 
 
+def square(side: int, shape: tuple[int, ...]) -> Mask:
+    "A block of pixels in the plane of an image or a volume of this shape."
+    return np.ones([side if axis in plane_axes(shape) else 1 for axis in range(len(shape))], bool)
+
+
 def outline(mask: Mask) -> int:
     "The length of the edge of a mask."
     return sum(int(np.count_nonzero(np.diff(mask, axis=axis))) for axis in plane_axes(mask.shape))
@@ -64,7 +66,7 @@ def has_clean_edge(region: Mask, core: Mask, distances: Array, step: float) -> b
     "Whether a region with this solid `core` was set. `distances` are those of all pixels from its value."
     from scipy.ndimage import binary_dilation, grey_closing
 
-    without_speckle = grey_closing(core, tuple(3 if k in plane_axes(core.shape) else 1 for k in range(core.ndim)))
+    without_speckle = grey_closing(core, footprint=square(3, core.shape))
     jump = np.median(present(distances[binary_dilation(region) & ~region]))
     grey_level = np.diff(np.unique(present(distances))).min()
     return bool(outline(region) <= RAGGED * outline(without_speckle) and jump > max(step / 2, JUMP * grey_level))
@@ -75,7 +77,7 @@ FAR, SOLID_SHARE = 4, 0.3  # in usual steps; and of the pixels that have the val
 
 def region_of(value: float, channel: Array, solid: Mask, step: float) -> Mask:
     "The pixels that were set to this value. There may be none."
-    from scipy.ndimage import binary_propagation, uniform_filter
+    from scipy.ndimage import binary_opening, binary_propagation, uniform_filter
 
     equal: Mask = channel == value
     distances, nothing = np.abs(channel - value), np.zeros(channel.shape, bool)
@@ -83,7 +85,7 @@ def region_of(value: float, channel: Array, solid: Mask, step: float) -> Mask:
     if not others.any():
         return nothing
     if 0 < FAR * (step or np.ptp(channel[others])) < distances[others].min():
-        core |= solid_in(np.where(equal, value, np.nan), [(2, 2)])
+        core |= binary_opening(equal, square(2, channel.shape))
         is_set = core.sum() >= SOLID_SHARE * equal.sum() and len(steps_in(np.where(others, channel, np.nan)))
         return equal if is_set else nothing
     if core.sum() < SOLID_SHARE * equal.sum():

@@ -183,7 +183,7 @@ def random_tree(rng):
         if os.path.lexists(path):
             continue
         other = made[ending] and rng.choice(made[ending])
-        relative, way = other and os.path.relpath(other, folder), rng.choice(["own", "symbolic", "inner", "inner"])
+        relative, way = f"{os.path.relpath('.', folder)}/{other}", rng.choice(["own", "symbolic", "inner", "inner"])
         if other and way == "symbolic":
             path.symlink_to(relative)
         elif other and way == "inner" and ending == "h5":

@@ -9,7 +9,6 @@ __all__ = []
 import math
 import re
 import shutil
-import sys
 from collections import ChainMap
 from collections.abc import Sequence
 from pathlib import Path
@@ -110,11 +109,13 @@ def _next_sizes(file: Any, path: Path) -> dict[str, int]:
             return sizes
         if found := SIZE_CARD.match(card):
             key, size = found[1].decode().upper(), int(float(found[2].upper().replace(b"D", b"E")))
-            most = MAX_AXES if key.endswith(("NAXIS", "TFIELDS")) else sys.maxsize
+            most = MAX_AXES if key.endswith(("NAXIS", "TFIELDS")) else math.inf
             if sizes.setdefault(key, size) != size:
                 raise ValueError(f"a header gives two values for {key}")
             if not 0 <= size <= most and key != "BITPIX":
-                raise BadFile(f"{path} has {key} = {size}, past the limit of 0 to {most:,}: correct its header")
+                raise BadFile(
+                    f"{path} has {key} = {size}, past the limit of {0 if size < 0 else most}: correct its header"
+                )
     raise BadFile(f"{path} has a header that is past the limit of {MAX_HEADER:,} bytes: shorten it")
 
 
