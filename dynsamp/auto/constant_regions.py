@@ -71,31 +71,36 @@ def has_clean_edge(region: Mask, core: Mask, distances: Array, step: float) -> b
     grey_level = np.diff(np.unique(present(distances))).min()
     return bool(outline(region) <= RAGGED * outline(without_speckle) and jump > max(step / 2, JUMP * grey_level))
 
-# %% ../../nbs/source/auto/constant_regions.ipynb #c5de477f
+# %% ../../nbs/source/auto/constant_regions.ipynb #5a622f24
 FAR, SOLID_SHARE = 4, 0.3  # in usual steps; and of the pixels that have the value
 
 
+def is_far_marker(value: float, channel: Array, solid: Mask, step: float) -> bool:
+    "Whether a value that fills regions lies beyond the reach of the noise."
+    from scipy.ndimage import binary_opening
+
+    others = present(rest := np.where(equal := channel == value, np.nan, channel))
+    if not 0 < FAR * (step or np.ptp(others)) < np.abs(others - value).min():
+        return False
+    core = equal & (solid | binary_opening(equal, square(2, channel.shape)))
+    return bool(core.sum() >= SOLID_SHARE * equal.sum() and len(steps_in(rest)))
+
+# %% ../../nbs/source/auto/constant_regions.ipynb #5d97c1b2
 def region_of(value: float, channel: Array, solid: Mask, step: float) -> Mask:
     "The pixels that were set to this value. There may be none."
-    from scipy.ndimage import binary_opening, binary_propagation, uniform_filter
+    from scipy.ndimage import binary_propagation, uniform_filter
 
     equal: Mask = channel == value
-    distances, nothing = np.abs(channel - value), np.zeros(channel.shape, bool)
-    core, others = solid & equal, distances > 0
-    if not others.any():
-        return nothing
-    if 0 < FAR * (step or np.ptp(channel[others])) < distances[others].min():
-        core |= binary_opening(equal, square(2, channel.shape))
-        is_set = core.sum() >= SOLID_SHARE * equal.sum() and len(steps_in(np.where(others, channel, np.nan)))
-        return equal if is_set else nothing
-    if core.sum() < SOLID_SHARE * equal.sum():
-        return nothing
-    if not step or not has_clean_edge(region := binary_propagation(core, mask=equal), core, distances, step):
-        return nothing
-    is_inside = channel[others].min() < value < channel[others].max()  # so that clipping cannot pile it up
-    if np.sum(equal & ~region) > 3 * np.unique(channel[others], return_counts=True)[1].max() and is_inside:
+    if is_far_marker(value, channel, solid, step):
         return equal
-    total, count = (uniform_filter(np.where(others, values, 0.0), 5) for values in (distances, 1))
+    core, distances = solid & equal, np.abs(channel - value)
+    is_solid = step > 0 and core.sum() >= SOLID_SHARE * equal.sum()
+    if not is_solid or not has_clean_edge(region := binary_propagation(core, mask=equal), core, distances, step):
+        return np.zeros(channel.shape, bool)
+    others, counts = np.unique(channel[distances > 0], return_counts=True)
+    if others[0] < value < others[-1] and np.sum(equal & ~region) > 3 * counts.max():  # clipping piles up the extremes
+        return equal
+    total, count = (uniform_filter(np.where(distances > 0, values, 0.0), 5) for values in (distances, 1))
     return np.asarray(region | (equal & (total > FAR * step * count)))
 
 # %% ../../nbs/source/auto/constant_regions.ipynb #2deb1c71

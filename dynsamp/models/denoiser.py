@@ -140,7 +140,8 @@ class Denoiser(CalibratedPrior):
         request = request_for(self, tol, ARRAY_TOL, 1 if lazy and workers is None else workers, warm_start)
         marker = None if missing is None else as_float(missing, "missing")
         pixels = check_lazy(image) if lazy else real_pixels(image, "image", marker)
-        reading = (axes is None and pillow_reading(image, given)) or reading_for(self, pixels, axes, given)
+        by_mode = pillow_reading(image, given) if axes is None and self.dimensions != 3 else None
+        reading = by_mode or reading_for(self, pixels, axes, given)
         whole = partial(denoise_array, self, reading, request, self.most_samples)
         if lazy:
             return denoise_lazily(self, pixels, reading, marker, request, self.most_samples, whole)  # type: ignore[no-any-return]

@@ -54,9 +54,10 @@ def _masks_for(name: str, datasets: Mapping[str, Any]) -> list[str]:
     return [mask for masks in own or (groups.values() if len(detectors) == 1 else []) for mask in masks]
 
 
-def _masked_by(mask: Any, box: Box) -> Any:
+def _masked_by(file: Any, name: str, box: Box) -> Any:
     "What one of those marks in a box. It can be broadcast to the box."
-    if mask.name.endswith("image_key"):
+    mask = file[name]
+    if name.endswith("image_key"):
         return mask[box[:-2]][..., None, None] != 0
     index = tuple(at if length > 1 else slice(1) for at, length in zip(box[-mask.ndim :], mask.shape, strict=True))
     return mask[index].astype(np.uint16) != 0
@@ -222,10 +223,10 @@ class Hdf5(Variables):
     def _read(self, part: int, index: Index = ()) -> Pixels:
         box = as_box(index, self.parts[part].shape)
         with self._open() as file:
-            dataset, masks = file[self.chosen[part]], [file[name] for name in self.masks[part]]
+            dataset = file[self.chosen[part]]
             missing = dataset.is_virtual and gaps_in(dataset, box)
-            for mask in masks:
-                missing = missing | _masked_by(mask, box)
+            for name in self.masks[part]:
+                missing = missing | _masked_by(file, name, box)
             return squeezed(self.packings[part].real(dataset[box], missing), index)
 
     _read_item = _read
@@ -256,6 +257,6 @@ class Hdf5(Variables):
                 notes += Packing.of(file[name], _default_fill(old)).fill(file[name], values, old.chunks, copy.check)
             others = {other: None for _, other in references_in(file) if not os.path.isabs(other)}
         copy.check()
-        return notes + [f"it still refers to {listed(list(others))}, which must lie beside the result too"] * bool(
-            others
-        )
+        if others:
+            notes.append(f"it still refers to {listed(list(others))}, which must lie beside the result too")
+        return notes
