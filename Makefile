@@ -54,7 +54,7 @@ test-lab: $(DEV) ## Move the controls of the paper's pages in a real JupyterLab
 	$(BIN)/python -m pytest tests/site -m lab -ra $(ARGS)
 
 # Each "name>=version" in pyproject.toml becomes the constraint "name==version".
-test-minimum: ## Run both commands on every format, with the oldest versions that the package allows
+test-minimum: ## Run both commands on every format and on a cluster, with the oldest versions that the package allows
 	$(PYTHON) -m venv --clear .venv-minimum
 	sed '/^dev = /,$$d' pyproject.toml | grep -oE '"[a-z0-9-]+(\[[a-z,]+\])?>=[0-9.]+"' \
 		| sed -E 's/"//g; s/\[.*\]//; s/>=/==/; /^setuptools/d' > .venv-minimum/constraints.txt
