@@ -113,7 +113,10 @@ def mask_constant_regions(pixels: Array) -> Array:
     for channel, masked in zip(pixels, result, strict=True):
         values, counts = np.unique(channel[solid := solid_in(channel)], return_counts=True)
         commonest = values[np.argsort(-counts, kind="stable")[:MOST_VALUES]]
-        tried = np.unique([*commonest, present(channel).min(), present(channel).max()])
+        extremes = [present(channel).min(), present(channel).max()]
+        if not len(values) and all(np.count_nonzero(channel == value) < 4 for value in extremes):
+            continue  # not even a block of 2×2, as in most images in floating point
+        tried = np.unique([*commonest, *extremes])
         step = usual_step(np.where(np.isin(channel, tried), np.nan, channel))
         for value in tried:
             masked[region_of(value, channel, solid, step)] = np.nan

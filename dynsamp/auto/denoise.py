@@ -124,7 +124,7 @@ class Automatic:
         return self.planned(pixels, request, say, whole=True)[1]
 
 # %% ../../nbs/source/auto/denoise.ipynb #020ee019
-def reading_for(image: Any, values: Array, axes: str | None, given: Layout) -> Reading:
+def choose_reading(image: Any, values: Array, axes: str | None, given: Layout) -> Reading:
     "How to take what the caller has passed."
     shape = values.shape
     if sum(length > 1 for length in shape) < 2:
@@ -197,7 +197,7 @@ def denoise(
     """
     marker = None if missing is None else as_float(missing, "missing")
     values = as_nan(real_pixels(image, "image", marker))
-    reading = reading_for(image, values, axes, checked_layout(channel_axis, spacing))
+    reading = choose_reading(image, values, axes, checked_layout(channel_axis, spacing))
     automatic, request = Automatic(whole_number(seed, "seed", 0)), Request(threads=thread_count(workers))
     result, lines = np.array(values, order="C"), list[str]()
     images = reading.images(result, reading.order())

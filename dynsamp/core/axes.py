@@ -15,7 +15,7 @@ from dynsamp.core.image import Layout, Spacing, check_shape
 
 # %% ../../nbs/source/core/axes.ipynb #f2a4c672
 def checked_axes(axes: Any) -> str | None:
-    "`axes` in the letters of a `Part`."
+    "`axes` in capitals, with each S as the T or the C that it stands for."
     if axes is None:
         return None
     if not isinstance(axes, str):

@@ -64,6 +64,11 @@ def numbers_in(value: Any) -> list[Any]:
     return []
 
 # %% ../../../nbs/source/files/formats/attributes.ipynb #ed61c675
+def with_sign_of(dtype: np.dtype[Any], markers: Sequence[Any]) -> list[int]:
+    "The markers of an array whose sign `_Unsigned` corrects, in its corrected type."
+    return list(np.array(markers).astype(np.int64).astype(dtype).tolist())
+
+
 @dataclass(frozen=True)
 class Packing:
     "How the stored values of one array stand for real ones."
@@ -82,7 +87,7 @@ class Packing:
         sign = {"itrue": "u", "ufalse": "i"}.get(dtype.kind + text_of(attributes.get("_Unsigned", "")).lower())
         if sign:
             dtype = np.dtype(f"{sign}{dtype.itemsize}")
-            markers = np.array(markers).astype(np.int64).astype(dtype).tolist()
+            markers = with_sign_of(dtype, markers)
         slope, intercept = (numbers_in(attributes.get(key)) for key in ("scale_factor", "add_offset"))
         if slope == [0] or not np.isfinite([*slope, *intercept]).all():
             raise ValueError(f"its scale_factor is {slope} and its add_offset {intercept}")
@@ -110,16 +115,16 @@ class Packing:
 
     def fill(self, array: Any, values: Values, chunks: Any, check: Callable[[], None] = lambda: None) -> list[str]:
         "Store real `values` in `array`, each chunk once, and say what was not kept. `check` runs before each box."
-        storing = Storing(self.dtype, self.slope, self.intercept)
+        storing, reach = Storing(self.dtype, self.slope, self.intercept), int(self.dtype.kind != "f")
+        # Two markers that are neighbours are stepped over together.
+        groups = ([one, *(other for other in self.markers if abs(other - one) <= reach)] for one in self.markers)
+        spans = [(min(group), max(group)) for group in groups]
         for box in whole_chunks(values.shape, chunks):
             check()
             missing = np.ma.getmaskarray(real := values[box])
             stored = storing(np.ma.filled(real.astype(float), self.intercept) if self.is_scaled else real)
-            for marker in self.markers:  # two that are neighbours are stepped over together
-                beside = [other for other in self.markers if abs(other - marker) <= (self.dtype.kind != "f")] or [
-                    marker
-                ]
-                stored = off_the_marker(stored, missing, min(beside), max(beside))
+            for low, high in spans:
+                stored = off_the_marker(stored, missing, low, high)
             stored = np.array(stored)
             stored[missing] = np.asarray(real)[missing]
             array[box] = stored.astype(array.dtype, copy=False)
@@ -133,14 +138,12 @@ STORED_RANGES = ("valid_min", "valid_max", "valid_range")
 def in_floats(array: Any, dtype: np.dtype[Any], fill_value: Any = None) -> tuple[dict[str, Any], list[str]]:
     "The attributes that change when `array` gets this type, with None for those that go; and a note on those."
     packing, attributes = Packing.of(array), ChainMap(array.attrs, {"_FillValue": fill_value})
-    stale = [
-        key for key in (*PACKING, *STORED_RANGES) if key in attributes and any(map(attributes.__contains__, PACKING))
-    ]
+    is_packed = any(key in attributes for key in PACKING)
+    stale = [key for key in (*PACKING, *STORED_RANGES) if is_packed and key in attributes]
     changes: dict[str, Any] = dict.fromkeys(stale)
     for key in ("_FillValue", "missing_value"):
         if markers := numbers_in(attributes.get(key)):
-            signed = np.array(markers).astype(np.int64).astype(packing.dtype) if "_Unsigned" in stale else markers
+            signed = with_sign_of(packing.dtype, markers) if "_Unsigned" in stale else markers
             changes[key] = to_stored(np.array(signed), dtype)[0].reshape(np.shape(attributes[key]))
-    return changes, [f"the values are no longer packed, so these attributes were left out: {', '.join(stale)}"] * bool(
-        stale
-    )
+    note = f"the values are no longer packed, so these attributes were left out: {', '.join(stale)}"
+    return changes, [note] if stale else []

@@ -59,7 +59,7 @@ def _chunks(path: Path, wanted: Sequence[bytes] = ()) -> Iterator[tuple[bytes, b
         file.seek(8)
         while (chunk := ChunkStream(file).read())[0] != b"IEND":
             name, start, length = chunk
-            if name in wanted if wanted else name not in _PIXELS:
+            if name in wanted or (not wanted and name not in _PIXELS):
                 yield name, file.read(length)
             file.seek(start + length + 4)
 

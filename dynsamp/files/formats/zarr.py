@@ -170,9 +170,9 @@ class Zarr(Variables):
         groups = {name: node for name, node in nodes.items() if not hasattr(node, "shape")}
         found = self._images(groups) if groups and is_found else [self._array(nodes)]
         self.levels, self.is_ome, self.has_finer = [one[0] for one in found], found[0][1] is not None, found[0][2] > 0
-        self.chunks, parts = self._open(self.levels[0][0]).chunks, []
-        for levels, group, number in found:
-            array = self._open(levels[0])
+        firsts, parts = [self._open(levels[0]) for levels in self.levels], []
+        self.chunks = firsts[0].chunks
+        for array, (_, group, number) in zip(firsts, found, strict=True):
             check_size(array.chunks, self.path)
             labels = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
             if self.is_ome:
@@ -218,6 +218,6 @@ class Zarr(Variables):
             zarr.consolidate_metadata(str(target))
         if any(len(levels) > 1 for levels in self.levels):
             notes.append("the lower levels of the pyramid were made anew, as local means")
-        return (
-            notes + [f"the levels of the pyramid that are finer than {self.variable} keep their noise"] * self.has_finer
-        )
+        if self.has_finer:
+            notes.append(f"the levels of the pyramid that are finer than {self.variable} keep their noise")
+        return notes
