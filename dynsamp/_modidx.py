@@ -2338,6 +2338,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'dynsamp.optim.bfgs.dynamic_bfgs': ('method/algorithm_1.html#dynamic_bfgs', 'dynsamp/optim/bfgs.py')},
             'dynsamp.optim.curvature': { 'dynsamp.optim.curvature.Curvature': ( 'source/optim/curvature.html#curvature',
                                                                                 'dynsamp/optim/curvature.py'),
+                                         'dynsamp.optim.curvature.Curvature.confirms': ( 'source/optim/curvature.html#curvature.confirms',
+                                                                                         'dynsamp/optim/curvature.py'),
                                          'dynsamp.optim.curvature.Curvature.hessian': ( 'source/optim/curvature.html#curvature.hessian',
                                                                                         'dynsamp/optim/curvature.py'),
                                          'dynsamp.optim.curvature.Curvature.measure': ( 'source/optim/curvature.html#curvature.measure',

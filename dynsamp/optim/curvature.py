@@ -40,6 +40,7 @@ def probe_size(sample: Sequence[int]) -> int:
 # %% ../../nbs/source/optim/curvature.ipynb #89aa120a
 PROBE_STEP = 0.1  # by which each parameter is raised, in the logarithm
 PROBE_REACH = 0.25  # how far from its weights a measurement is used, in the logarithm
+MEASURED_SAMPLE = 40  # the most pairs that a measurement needs, however large the sample
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,11 @@ class Curvature:
     missing: Array
 
     @classmethod
-    def measure(cls, oracle: Oracle, sample: Sequence[int], weights: Array, space: Space) -> "Curvature":
-        "Solve a few pairs of the sample again, once for each parameter."
-        few = sample[: probe_size(sample)]
+    def measure(
+        cls, oracle: Oracle, sample: Sequence[int], weights: Array, space: Space, size: int | None = None
+    ) -> "Curvature":
+        "Solve a few pairs of the sample again, or `size` of them, once for each parameter."
+        few = sample[: size or probe_size(sample)]
         scale = space.scale(weights)
         here = oracle(few, weights, hessians=True)
         loss = here.loss or 1.0
@@ -72,7 +75,15 @@ class Curvature:
     def serves(self, sample: Sequence[int], weights: Array) -> bool:
         "Whether the measurement is near enough to these weights, and from enough pairs for this sample."
         near = np.abs(self.space.log_step(self.weights, weights)).max() <= PROBE_REACH
-        return bool(near and 2 * self.size >= probe_size(sample))
+        measurable = not self.space.ripple(weights)
+        return bool(near and 2 * self.size >= probe_size(sample) and measurable == self.missing.any())
+
+    def confirms(self, sample: Sequence[int], weights: Array) -> bool:
+        "Whether a run may end on the strength of this measurement."
+        if len(weights) == 1 or not self.missing.any():
+            return True
+        near = np.abs(self.space.log_step(self.weights, weights)).max() <= PROBE_STEP
+        return bool(near and 2 * self.size >= min(len(sample), MEASURED_SAMPLE))
 
     def hessian(self, batch: Batch, weights: Array) -> Array:
         "The Hessian of a batch. Its own Gauss–Newton part is used if it has one."

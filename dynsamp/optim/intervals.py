@@ -16,7 +16,7 @@ import numpy as np
 from dynsamp.core.arrays import Array
 from dynsamp.optim.batch import Batch, Oracle
 from dynsamp.optim.bfgs import StepRule, Stop
-from dynsamp.optim.curvature import Curvature
+from dynsamp.optim.curvature import MEASURED_SAMPLE, Curvature
 from dynsamp.optim.space import Space
 
 # %% ../../nbs/method/08b_error_bars.ipynb #d31cd55d
@@ -137,7 +137,6 @@ def is_flat(estimate: Estimate) -> bool:
 
 # %% ../../nbs/method/08b_error_bars.ipynb #e5cb66b9
 FLAT_SAMPLE = 128  # pairs that must agree that the loss is flat, unless the database has fewer
-MEASURED_SAMPLE = 40
 
 
 @dataclass

@@ -14,7 +14,7 @@ import numpy as np
 from dynsamp.core.arrays import Array
 from dynsamp.optim.batch import Oracle
 from dynsamp.optim.bfgs import Iterate, Outcome, Stop
-from dynsamp.optim.curvature import Curvature, gauss_newton
+from dynsamp.optim.curvature import MEASURED_SAMPLE, Curvature, gauss_newton
 from dynsamp.optim.intervals import FLAT_SAMPLE, Estimate, estimate, is_flat, margin, step_error
 from dynsamp.optim.safeguards import cross_checked, is_descent, lower_minimum
 from dynsamp.optim.space import Space
@@ -132,7 +132,9 @@ def dynamic_newton(
             return Outcome(found, Stop.ESCAPED, history)
         if enough_pairs and found.predicted_decrease < enough_gain:
             return Outcome(with_last_step_tried(found, oracle, sample, weights, hessian, space), Stop.FLAT, history)
-        if enough_pairs and curvature and done:
+        if enough_pairs and curvature and done and not curvature.confirms(sample, weights):
+            curvature = Curvature.measure(oracle, sample, weights, space, MEASURED_SAMPLE)
+        elif enough_pairs and curvature and done:
             found = with_last_step_tried(found, oracle, sample, weights, hessian, space)
             if (better := lower_minimum(oracle, sample, found.weights, space)) is None:
                 return Outcome(found, Stop.ACCURATE if step_tol is None else Stop.SHORT_STEP, history)
