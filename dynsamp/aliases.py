@@ -120,7 +120,7 @@ ALIASES = {
     "filters.model": "models.registry",
     "filters.parameters": "priors.filters.parameters",
     "filters.products": "priors.filters.products",
-    "filters.vectors": "priors.filters.vectors",
+    "filters.vectors": "priors.vectors",
     "filters.weighting": "priors.filters.weighting",
     "learning.automatic": "auto.denoise",
     "learning.batch": "optim.batch",

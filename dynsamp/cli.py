@@ -24,6 +24,7 @@ from .commands.demo import demo_command
 from .commands.denoise import denoise_command
 from .commands.learn import NOISES, learn_command
 from .files.writing import FLOATS
+from .learning.losses import LOSSES
 from .learning.options import METHODS, SOLVERS, STOPS
 from .priors.prior import DEFAULT_PRIOR, PRIORS
 
@@ -38,6 +39,11 @@ def lengths(text: str) -> tuple[float, ...]:
     return tuple(map(float, text.split(",")))
 
 # %% ../nbs/source/cli.ipynb #d9dd3682
+def weight_grid(text: str) -> tuple[int, ...] | str:
+    "Whole numbers separated by commas, or the word auto."
+    return text if text == "auto" else tuple(map(int, text.split(",")))
+
+
 def model_path(text: str) -> Path | None:
     "None for the word auto. A model file of that name is ./auto."
     return None if text == "auto" else path(text)
@@ -69,7 +75,14 @@ def add_learn_options(parser: ArgumentParser) -> None:
         help="their noisy partners, likewise; the same folder again if it holds both",
     )
     add("-o", "--output", type=path, metavar="MODEL", help="save the model as this JSON file")
-    add("--prior", choices=PRIORS, default=DEFAULT_PRIOR, help="filters denoise better, and take longer (default: tv)")
+    priors = [name for name, kind in PRIORS.items() if "terms" not in kind.option_names]  # terms need Python
+    add(
+        "--prior",
+        choices=priors,
+        default=DEFAULT_PRIOR,
+        help="tgv keeps ramps smooth; filters denoise best (default: tv)",
+    )
+    add("--loss", choices=LOSSES, default="mse", help="what to minimise (default: %(default)s)")
     add(
         "--follow-noise",
         action=BooleanOptionalAction,
@@ -86,16 +99,18 @@ def add_learn_options(parser: ArgumentParser) -> None:
     add("--checkpoint", type=path, metavar="FILE", help="record the run in this file, and resume from it")
     add("--scheduler", metavar="ADDRESS", help="solve the pairs on this Dask cluster")
 
-    add = parser.add_argument_group("for total variation, and not for filters").add_argument
+    add = parser.add_argument_group("for tv and tgv, and not for filters").add_argument
     add("--method", choices=METHODS, default=METHODS[0], help="(default: %(default)s)")
     add("--noise", default="gaussian", help="gaussian (default), impulse, poisson, huber, a sum such as a,b, or auto")
     add(
         "--stop", choices=STOPS, default=STOPS[0], help="when the weights are within rtol (default), or on a short step"
     )
+    add("--weight-grid", type=weight_grid, metavar="R,C", help="a weight for each of so many patches, or auto")
+    add("--sparsity", type=float, default=0.0, help="a penalty that drops unneeded fidelities, such as 0.01")
     add("--solver", choices=SOLVERS, default=SOLVERS[0], help="newton is the paper's, and far slower (default: fast)")
     add("--rtol", type=float, default=0.05, help="the accuracy of the weights (default: %(default)s)")
     add("--gamma", type=float, default=100.0, help="the Huber parameter (default: %(default)s)")
-    add("--boundary", choices=["neumann", "dirichlet"], default="neumann", help="(default: %(default)s)")
+    add("--boundary", choices=["neumann", "dirichlet"], default="neumann", help="for tv (default: %(default)s)")
 
 # %% ../nbs/source/cli.ipynb #39f21bc5
 def add_denoise_options(parser: ArgumentParser) -> None:
@@ -132,13 +147,13 @@ class Parser(ArgumentParser):
 # %% ../nbs/source/cli.ipynb #ed745f04
 def build_parser() -> ArgumentParser:
     "The parser of the whole command line."
-    parser = Parser("dynsamp", description="Learn a denoiser from your images: total variation or filters.")
+    parser = Parser("dynsamp", description="Learn a denoiser from your images: total variation, TGV or filters.")
     parser.add_argument("--version", action="version", version=f"dynsamp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="{demo,learn,denoise}")
     demo, learn, denoise = (
         commands.add_parser(name, help=text, description=text)
         for name, text in [
-            ("demo", "learn both priors from 100 brain slices, and save a figure"),
+            ("demo", "learn total variation and filters from 100 brain slices, and save a figure"),
             ("learn", "learn a model from clean and noisy images, or from noisy ones alone"),
             ("denoise", "apply a model, or learn one on the spot, keeping each file's format"),
         ]

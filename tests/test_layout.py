@@ -140,6 +140,10 @@ def test_only_the_registry_imports_a_priors_own_modules(graph):
     for folder in PRIOR_FOLDERS:
         importers = {name for name in graph if any(module.startswith(folder) for module in graph[name])}
         outside = {name for name in importers if not name.startswith((folder, "dynsamp.benchmark."))}
+        if folder == "dynsamp.priors.tv.":  # the other regularisers build on the paper's solver, but not on its prior
+            outside = {
+                name for name in outside if ".priors.regulariser." not in name or f"{folder}prior" in graph[name]
+            }
         assert outside == {"dynsamp.models.registry"}, folder
 
 
@@ -147,7 +151,7 @@ def test_no_other_module_asks_which_prior_it_has(graph):
     for name, path in MODULES.items():
         if not name.startswith((*PRIOR_FOLDERS, *(f"dynsamp.{start}" for start in MAY_NAME_A_PRIOR))):
             constants = {node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)}
-            assert not constants & {"tv", "filters"} and "dynsamp.models.registry" not in graph[name], name
+            assert not constants & {"tv", "tgv", "filters"} and "dynsamp.models.registry" not in graph[name], name
 
 
 def test_no_module_imports_itself_by_way_of_others(graph):

@@ -21,7 +21,8 @@ ROOT = Path(__file__).parents[1]
 RELEASES = [json.loads(path.read_text()) for path in sorted(ROOT.glob("tests/stored/names_*.json"))]
 RELEASED = {key: [names[key] for names in RELEASES if key in names] for key in set().union(*RELEASES)}
 MODULES = sorted({key.partition(":")[0] for key in RELEASED})
-PROMISED = {"dynsamp": {"Denoiser", "Derivatives", "Prior", "WeightedPrior"}}  # public on purpose, since the release
+# Public on purpose, since the release
+PROMISED = {"dynsamp": {"Denoiser", "Derivatives", "Prior", "WeightedPrior", "Regulariser", "check_regulariser"}}
 SHOWN_ONLY = {"NoiseEstimate", "with_removed"}  # released by the docs, and not by __all__
 NOT_OURS = {"Picture", "Picture.set", "Stop", "Oracle"}  # Matplotlib's and Python's signatures
 

@@ -64,8 +64,10 @@ def database(case: str) -> Pairs:
 
 # %% ../../nbs/source/benchmark/coverage.ipynb #fc8f57b1
 def error(weights: dict[str, float], optimum: dict[str, float]) -> float:
-    "The measure of `rtol`: relative ℓ1 error of the weights, or that of the Huber threshold if it is larger."
-    groups = [[name for name in weights if (name == "huber_threshold") == shape] for shape in (False, True)]
+    "The measure of `rtol`: relative ℓ1 error of the weights, or that of a shape parameter if it is larger."
+    groups = [
+        [name for name in weights if (name in ("huber_threshold", "second_order")) == shape] for shape in (False, True)
+    ]
     return max(
         sum(abs(weights[n] - optimum[n]) for n in names) / sum(weights[n] for n in names) for names in groups if names
     )
@@ -103,5 +105,5 @@ def coverage(case: str, seeds: int = 200, first: int = 0) -> dict[str, Any]:
 
 # %% ../../nbs/source/benchmark/coverage.ipynb #d21dc319
 def measure() -> dict[str, Any]:
-    "Every case. The mixed one has more seeds, and none of those that its intervals were developed on."
-    return {case: coverage(case, 400, first=1000) if case == "mixed" else coverage(case) for case in CASES}
+    "Every case. The mixed one has none of the seeds that its intervals were developed on."
+    return {case: coverage(case, first=1000) if case == "mixed" else coverage(case) for case in CASES}

@@ -21,7 +21,7 @@ from dynsamp.data.pairs import Pairs
 from dynsamp.learning.learn import learn
 from dynsamp.priors.filters.bank import Bank, block_layout, cosine_filters
 from dynsamp.priors.filters.products import apply_weighted
-from dynsamp.priors.filters.vectors import LANES, load, multiply_add, total
+from dynsamp.priors.vectors import LANES, load, multiply_add, total
 
 # %% ../../nbs/source/benchmark/filters.ipynb #52c0d821
 def beside_bm3d(pairs: Pairs, clean: Array) -> dict[str, Any]:

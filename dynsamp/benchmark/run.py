@@ -19,7 +19,19 @@ from typing import Any
 from ..core.threads import available_cores
 
 # %% ../../nbs/source/benchmark/run.ipynb #fd282f3e
-PARTS = ("solver", "learner", "scale", "large", "filters", "without_pairs", "noise_kinds", "optimisers", "coverage")
+PARTS = (
+    "solver",
+    "learner",
+    "scale",
+    "large",
+    "filters",
+    "without_pairs",
+    "noise_kinds",
+    "optimisers",
+    "coverage",
+    "tgv",
+    "starts",
+)
 RESULTS = Path(str(files("dynsamp.benchmark"))) / "results.json"
 
 

@@ -119,7 +119,7 @@ def _psnr_line(checked: Validation, estimated: bool, page: Path) -> str:
 
 # %% ../../nbs/source/commands/learn.ipynb #7f38c9de
 SETTINGS = ["method", "stop", "solver", "rtol", "seed", "theta", "max_iterations", "workers", "checkpoint"]
-SETTINGS += ["prior", "follow_noise", "gamma", "boundary", "data_range"]
+SETTINGS += ["prior", "follow_noise", "gamma", "boundary", "data_range", "loss", "weight_grid", "sparsity"]
 
 # %% ../../nbs/source/commands/learn.ipynb #01c8389f
 def learn_command(options: Namespace) -> int:

@@ -93,7 +93,7 @@ def plan_tiles(
         job.transform.images += 1
         tiler = tiler_of(job.transform, Image(sample, layout), slicing.shape)
         for tile in tiler.tiles():
-            yield Tile(*(with_alpha(slicing, slicing.index(k, box)) for box in tile)), tiler
+            yield Tile(*(with_alpha(slicing, slicing.index(k, box)) for box in tile)), tiler.at(tile.outer)
 
 # %% ../../nbs/source/commands/pieces.ipynb #7fb005b2
 def read_box(file: ImageFile, part: int, index: Index) -> Pixels:

@@ -25,7 +25,7 @@ class Derivatives:
     gradient : ndarray
         The derivative of the loss in each weight.
     hessian : ndarray or None
-        The Gauss–Newton Hessian, if it was asked for.
+        The Gauss–Newton Hessian, if it was asked for. For a weight map it is only a diagonal, in the gradient's shape.
     solves : int
         The number of equations that were solved to get these.
     converged : bool
@@ -37,6 +37,17 @@ class Derivatives:
     hessian: Array | None
     solves: int
     converged: bool
+
+    def times(self, factor: float) -> "Derivatives":
+        """The derivatives of a multiple of the loss.
+
+        Parameters
+        ----------
+        factor : float
+            Positive.
+        """
+        hessian = None if self.hessian is None else factor * self.hessian
+        return Derivatives(factor * self.loss, factor * self.gradient, hessian, self.solves, self.converged)
 
     @classmethod
     def from_sensitivities(cls, error: Array, sensitivities: Sequence[Array], converged: bool = True) -> "Derivatives":

@@ -9,6 +9,7 @@ __all__ = []
 import math
 from collections.abc import Iterable
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,6 +83,14 @@ FADED, FADING = 0.5, 3.0  # in their place if the model follows the noise: the s
 
 SECOND_SHOT = 0.4  # the share of the noise that is in the targets: a half for two shots, and none for clean images
 
+# %% ../../nbs/source/data/patches.ipynb #01760993
+class Units(NamedTuple):
+    "What was done to a patch: it was divided by `ratio`, less `mean`, and multiplied by `matrix` along its channels."
+
+    ratio: float
+    mean: Array
+    matrix: Array
+
 # %% ../../nbs/source/data/patches.ipynb #6d4294f3
 class Patches:
     "Random patches of the pieces, with their channels rotated and in units of the noise level."
@@ -98,6 +107,7 @@ class Patches:
             raise ValueError("clean and noisy do not differ by any noise, so there is nothing to learn")
         self.colours = principal_colours(pieces)
         self.pieces = [Region(piece.name, self.normalised(piece.pixels)) for piece in pieces]
+        self.levels = [(piece.ratio, piece.pixels[1].mean(self.axes, keepdims=True)) for piece in pieces]
         self.originals = pieces if pieces[0].noise else None
         in_targets = np.median([noise_share(*piece.pixels) for piece in self.pieces])
         self.clean_targets = not self.originals and in_targets < SECOND_SHOT
@@ -120,6 +130,11 @@ class Patches:
             piece = Region(piece.name, piece.pixels.swapaxes(-1, -2))
         flipped = tuple(axis for axis in self.axes if rng.random() < 0.5)
         return self.augmented(np.flip(random_crop(piece, self.shape, rng).pixels, flipped).copy(), rng)
+
+    def units(self, k: int) -> Units:
+        "How patch `k` differs from the pixels that it was cut from."
+        number = np.random.default_rng([self.seed, k]).integers(len(self.pieces))
+        return Units(*self.levels[number], self.colours / self.noise_level)
 
     def augmented(self, patch: Array, rng: np.random.Generator) -> Array:
         "`patch`, changed in place by any of the augmentations."

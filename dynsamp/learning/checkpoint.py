@@ -10,6 +10,7 @@ import base64
 import io
 import json
 import os
+import re
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -29,7 +30,14 @@ def _is_torn(text: bytes) -> bool:
     return b"\n" not in text and (whole.startswith(start) or start.startswith(whole))
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #582f7273
-IMPLIED = {"prior": DEFAULT_PRIOR, "stop": "interval", "solver": "fast", "follow_noise": False}
+IMPLIED = {
+    "prior": DEFAULT_PRIOR,
+    "stop": "interval",
+    "solver": "fast",
+    "follow_noise": False,
+    "loss": "mse",
+    "sparsity": 0.0,
+}
 
 # %% ../../nbs/source/learning/checkpoint.ipynb #ebd0e2df
 MAX_BYTES, MAX_LINE = 2**30, 2**26
@@ -68,15 +76,17 @@ def read_header(path: Path) -> dict[str, Any] | None:
 LARGEST = 1e100  # a recorded number beyond this is damaged
 
 
-def is_plausible(result: Derivatives, size: int) -> bool:
+def is_plausible(result: Derivatives, size: int, diagonal: bool = False) -> bool:
     "Whether this can be the result of one pair, for so many weights."
     gradient, hessian = result.gradient, result.hessian
     has_counts = type(result.solves) is int and 0 < result.solves < 100 and type(result.converged) is bool
     has_gradient = gradient.shape == (size,) and np.all(np.abs(gradient) < LARGEST)
     has_hessian = hessian is None or (
-        hessian.shape == (size, size)
+        hessian.shape == ((size,) if diagonal else (size, size))
         and np.all(np.abs(hessian) < LARGEST)
-        and np.linalg.eigvalsh(hessian).min(initial=0) >= -1e-13 * np.trace(hessian)
+        and (
+            hessian.min() >= 0 if diagonal else np.linalg.eigvalsh(hessian).min(initial=0) >= -1e-13 * np.trace(hessian)
+        )
     )
     return bool(has_counts and 0 <= result.loss < LARGEST and has_gradient and has_hessian)
 
@@ -87,7 +97,8 @@ def parse_result(line: bytes) -> dict[str, Derivatives]:
         key, loss, gradient, hessian, solves, converged = json.loads(line)
         hessian = np.array(hessian, float) if key.endswith("hessian") else None
         result = Derivatives(float(loss), np.array(gradient, float), hessian, solves, converged)
-        if is_plausible(result, key.count("': ") or result.gradient.size):
+        of_map = re.search(r"map of (\d+)", key)
+        if is_plausible(result, int(of_map[1]) if of_map else key.count("': ") or result.gradient.size, bool(of_map)):
             return {key: result}
     return {}
 

@@ -26,6 +26,7 @@ from dynsamp.models.denoiser import Denoiser, hold_at
 from dynsamp.models.layouts import image_for
 from dynsamp.models.solving import Solver, request_for
 from dynsamp.models.suitability import OUTLIERS_REMAIN
+from dynsamp.models.weight_maps import Window
 from dynsamp.noise.measure import noise_of, too_small
 from dynsamp.noise.outliers import FEW_OUTLIERS
 
@@ -52,9 +53,12 @@ def changes_by(model: Denoiser, setup: Setup, indices: Sequence[int]) -> Iterato
     request = request_for(model, None, 1e-3, setup.workers, warm_start=setup.solver == "fast")
     for image in (image_for(model, setup.pairs.original(k)) for k in indices):
         scaled = scale(model, image.pixels)
-        window = scaled[richest_window(scaled)]
+        box = richest_window(scaled)
+        window = scaled[box]
         with warnings.catch_warnings(action="ignore"):
-            denoised = Solver.of(hold_at(model, image.pixels), image, request)(window)
+            denoised = Solver.of(hold_at(model, image.pixels), image, request)(
+                window, Window(scaled.shape[1:], box[1:])
+            )
         yield window, denoised - window
 
 # %% ../../nbs/source/learning/diagnostics.ipynb #14546ad5

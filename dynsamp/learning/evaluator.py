@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,10 +18,12 @@ import numpy as np
 from dynsamp.core.arrays import Array
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.core.threads import available_cores, cancellable_threads
+from dynsamp.data.items import digest
 from dynsamp.data.pairs import Pairs
-from dynsamp.data.patches import Patches
+from dynsamp.data.patches import Patches, Units
 from dynsamp.learning.checkpoint import Journal
 from dynsamp.learning.executors import in_order
+from dynsamp.learning.losses import Loss, loss_derivatives, patch_derivatives
 from dynsamp.learning.progress import Progress
 from dynsamp.models.denoiser import Denoiser, with_prior
 from dynsamp.models.solving import weighted_prior
@@ -39,11 +41,16 @@ def evaluate_pair(
     hessian: bool,
     threads: int,
     solver: str = "fast",
+    loss: Loss | None = None,
 ) -> Derivatives:
-    "Read one pair and differentiate its loss."
+    "Read one pair and differentiate its loss, which by default is the squared error."
     clean, noisy = read()
     try:
-        result = model.derivatives(clean, noisy, accuracy, hessian, threads, solver)
+        if loss is None:
+            result = model.derivatives(clean, noisy, accuracy, hessian, threads, solver)
+        else:
+            request = Request(accuracy, threads, warm_start=solver == "fast", hessian=hessian)
+            result = loss_derivatives(loss, model, clean, noisy, request)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from error
     if hessian and result.hessian is None:
@@ -57,7 +64,9 @@ def evaluate_pair(
 
 # %% ../../nbs/source/learning/evaluator.ipynb #daab68d9
 def model_at(model: Denoiser, weights: Array) -> Denoiser:
-    "`model` with these weights, in the order of its own."
+    "`model` with these weights, in the order of its own. If it has a weight map, they are the factors of that."
+    if model.weight_map is not None:
+        return replace(model, weight_map=weights.reshape(model.weight_map.shape))
     return with_prior(model, with_weights(weighted_prior(model), weights))
 
 # %% ../../nbs/source/learning/evaluator.ipynb #c2adc079
@@ -79,6 +88,7 @@ class Evaluator(Database):
     journal: Journal = field(default_factory=Journal)
     progress: Progress = field(default_factory=Progress)
     solver: str = "fast"
+    loss: Loss | None = None
 
     def __post_init__(self) -> None:
         super().__init__(self.recall_or_solve, len(self.pairs))
@@ -92,6 +102,10 @@ class Evaluator(Database):
         question = f"{by_name} {self.accuracy} {'hessian' if hessians else 'gradient'}"
         if model.channel_factors:  # another problem than the same weights pose with the channels coupled
             question = f"{model.channel_factors} {question}"
+        if model.weight_map is not None:
+            question = f"map of {weights.size} {model.weight_map.shape} {digest(weights.tolist())} {question}"
+        if self.loss:
+            question = f"by the loss {question}"
         keys = {k: f"{k} {question}" for k in indices}
         missing = [k for k in indices if keys[k] not in self.journal]
         self.progress.expect(len(missing), by_name)
@@ -114,16 +128,22 @@ class Evaluator(Database):
         def task(k: int) -> Callable[[], Derivatives]:
             read = self.pairs.source(k) if self.executor else partial(self.pairs.__getitem__, k)
             return partial(
-                evaluate_pair, read, self.pairs.name(k), model, self.accuracy, hessians, threads, self.solver
+                evaluate_pair, read, self.pairs.name(k), model, self.accuracy, hessians, threads, self.solver, self.loss
             )
 
         with nullcontext(self.executor) if self.executor else cancellable_threads(count) as pool:
             yield from in_order(pool, map(task, indices), max(IN_FLIGHT, 4 * self.workers))
 
 # %% ../../nbs/source/learning/evaluator.ipynb #b21204ee
-def evaluate_patch(prior: Prior, patch: Array, floor: float) -> Derivatives:
-    "The loss log(mean squared error + floor) of one patch, and its derivatives."
-    found = prior.derivatives(patch[0], patch[1], Request())
+def evaluate_patch(
+    prior: Prior, patch: Array, floor: float, loss: Loss | None = None, units: Units | None = None
+) -> Derivatives:
+    "The logarithm of one patch's mean squared error, or other loss, plus `floor`; and its derivatives."
+    found = (
+        patch_derivatives(loss, prior, patch, units)
+        if loss and units
+        else prior.derivatives(patch[0], patch[1], Request())
+    )
     gradient = found.gradient / (found.loss + floor)
     if not np.isfinite(gradient).all():
         raise ValueError("the loss of a patch is not finite: look for extreme values in the images")
@@ -142,10 +162,21 @@ class PatchEvaluator:
     solves: int = 0
     unconverged: int = 0
     population: int = Patches.population
+    loss: Loss | None = None
 
     def __call__(self, sample: Sequence[int], weights: Array, hessians: bool = False) -> Batch:
         prior = self.parameters.prior(weights)
-        tasks = (partial(evaluate_patch, prior, self.patches[k], self.floor) for k in sample)
+        tasks = (
+            partial(
+                evaluate_patch,
+                prior,
+                self.patches[k],
+                self.floor,
+                self.loss,
+                self.patches.units(k) if self.loss else None,
+            )
+            for k in sample
+        )
         results = list(in_order(self.pool, tasks, IN_FLIGHT))
         self.solves += sum(result.solves for result in results)
         self.unconverged += sum(not result.converged for result in results)

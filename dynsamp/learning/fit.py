@@ -11,7 +11,11 @@ from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
+from dynsamp.core.arrays import Array
 from dynsamp.data.regions import Region
+from dynsamp.learning.losses import name_of
 from dynsamp.learning.progress import describe
 from dynsamp.models.denoiser import Denoiser
 from dynsamp.models.solving import weighted_prior
@@ -66,6 +70,22 @@ def calibration_notes(model: Denoiser) -> Iterator[str]:
     if model.follow_noise:
         yield f"The model is for a noise level of {model.usual_noise:.3g}, and scales itself to each image's own."
 
+# %% ../../nbs/source/learning/fit.ipynb #6fea668f
+def mapped(model: Denoiser, factors: Array | None) -> dict[str, Any]:
+    "The model's weights, with those of its fidelities multiplied by these factors, if there are any."
+    prior = weighted_prior(model)
+    named = zip(prior.weights.items(), prior.parameters(), strict=True)
+    return {name: value * factors if each.is_weight and factors is not None else value for (name, value), each in named}
+
+
+def weight_row(name: str, value: Any, low: Any, high: Any) -> list[str]:
+    "One row of the table of weights."
+    if not np.ndim(value):
+        return [name, f"{value:.5g}", f"{low:.5g} to {high:.5g}"]
+    width = np.median((high - low) / 2 / np.maximum(value, 1e-300))
+    patches = "×".join(map(str, value.shape))
+    return [name, f"{value.min():.4g} to {value.max():.4g} on {patches} patches", f"±{width:.0%} for the median patch"]
+
 # %% ../../nbs/source/learning/fit.ipynb #01e896bb
 @dataclass(frozen=True, repr=False)
 class Fit:
@@ -79,7 +99,8 @@ class Fit:
     model : Denoiser
         The learned model.
     intervals : dict of str to (float, float)
-        For each weight, a 95% interval for the optimum of the whole database.
+        For each weight, a 95% interval for the optimum of the whole database. With a weight grid, the ends of a
+        fidelity's interval are arrays, which hold for each patch by itself.
     converged : bool
         Whether the learner met its stopping rule, and the checks after learning found nothing wrong.
     message : str
@@ -108,10 +129,14 @@ class Fit:
         Reasons for care, such as that the pairs disagree widely.
     validation_set : list of Region
         The parts of pairs on which the learner decided when to stop, if it held any out for that.
+    loss : str or callable
+        The loss that was minimised, as `learn` was given it.
+    sparsity : float
+        The penalty on the weights, likewise.
     """
 
     model: Denoiser
-    intervals: dict[str, tuple[float, float]]
+    intervals: dict[str, tuple[Any, Any]]
     converged: bool
     message: str
     method: str
@@ -126,13 +151,16 @@ class Fit:
     rtol: float | None = None
     caveats: list[str] = field(default_factory=list)
     validation_set: list[Region] = field(default_factory=list, kw_only=True)
+    loss: Any = field(default="mse", kw_only=True)
+    sparsity: float = field(default=0.0, kw_only=True)
 
     plotter: ClassVar[Callable[["Fit"], "Figure"]]  # set by `import dynsamp`
 
     @property
-    def weights(self) -> dict[str, float]:
-        "The learned weights, by name."
-        return dict(weighted_prior(self.model).weights)
+    def weights(self) -> dict[str, Any]:
+        "The learned weights, by name. With a weight grid, each fidelity's is an array with an entry for each patch."
+        dropped = dict.fromkeys(self.intervals, 0.0)  # by a penalty, and so perhaps not in the model
+        return dropped | mapped(self.model, self.model.weight_map)
 
     @property
     def pairs_used(self) -> int:
@@ -140,7 +168,7 @@ class Fit:
         return len(self.used)
 
     def plot(self) -> "Figure":
-        """Draw the course of learning. For filters, also draw them, their penalties, and what they remove.
+        """Draw the course of learning. Also draw any weight map, or filters with their penalties and what they remove.
 
         Returns
         -------
@@ -168,12 +196,18 @@ class Fit:
             "caveats",
         )
         of_model = {name: getattr(self.model, name) for name in ("prior", "data_range", "follow_noise", "usual_noise")}
-        return self._results() | {name: getattr(self, name) for name in (*own, "estimated_gain")} | of_model
+        return (
+            self._results()
+            | {name: getattr(self, name) for name in (*own, "estimated_gain")}
+            | of_model
+            | {"loss": name_of(self.loss)}
+        )
 
     def _results(self) -> dict[str, Any]:
         return {
-            "weights": self.weights,
-            "intervals": self.intervals,
+            "weights": {name: np.asarray(value).tolist() for name, value in self.weights.items()},
+            "intervals": {name: tuple(np.asarray(ends).tolist()) for name, ends in self.intervals.items()},
+            "sparsity": self.sparsity,
             "rtol": self.rtol,
             "skimage_weight": self.model.skimage_weight,
             "channel_scales": self.model.channel_scales,
@@ -182,7 +216,7 @@ class Fit:
         }
 
     def _tables(self) -> list[tuple[list[str], list[list[str]]]]:
-        rows = [[name, f"{self.weights[name]:.5g}", f"{a:.5g} to {b:.5g}"] for name, (a, b) in self.intervals.items()]
+        rows = [weight_row(name, self.weights[name], *ends) for name, ends in self.intervals.items()]
         ranks = []
         for candidate in self.ranking:
             mark = "chosen" if candidate.weights.keys() == self.weights.keys() else ""
@@ -200,6 +234,8 @@ class Fit:
         notes = [*self._comparisons(), self.advice, *self.caveats]
         if self.estimated_gain is not None:
             notes.append(ESTIMATED.format(self.estimated_gain))
+        if self.loss != "mse":
+            notes.append(f"The loss was {name_of(self.loss)}, and not the squared error that PSNR measures.")
         notes += calibration_notes(self.model)
         if weight := self.model.skimage_weight:
             image = "image" if self.model.data_range == 1 else f"image / {self.model.data_range:.6g}"

@@ -9,11 +9,13 @@ __all__ = ['learn']
 import inspect
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dynsamp.core.arrays import Array
 from dynsamp.core.checks import ConvergenceWarning, warn
 from dynsamp.core.threads import thread_count
 from dynsamp.data.pairs import Pairs
@@ -22,45 +24,94 @@ from dynsamp.learning.executors import as_executor
 from dynsamp.learning.fit import Fit
 from dynsamp.learning.learn_patches import learn_patches
 from dynsamp.learning.learn_weights import learn_weights
+from dynsamp.learning.losses import Loss, check_gradient, loss_named
 from dynsamp.learning.options import Options, chosen_seed, first_size
 from dynsamp.learning.progress import Progress
 from dynsamp.learning.setup import Setup
+from dynsamp.learning.weight_maps import common_shape
 from dynsamp.priors.data_term import Noise
 from dynsamp.priors.patch_prior import PatchPrior
-from dynsamp.priors.prior import DEFAULT_PRIOR, PRIORS, Prior, prior_named
+from dynsamp.priors.prior import DEFAULT_PRIOR, PRIORS, Prior, fields_of, prior_named
+from dynsamp.priors.weighted import WeightedPrior
 
 # %% ../../nbs/source/learning/learn.ipynb #cfe1456e
-OF_THE_WEIGHTS = ("method", "stop", "solver", "rtol", "initial_sample", "start")  # which only that learner takes
+OF_THE_WEIGHTS = (
+    "method",
+    "stop",
+    "solver",
+    "rtol",
+    "initial_sample",
+    "start",
+    "sparsity",
+)  # which only that learner takes
 ADAPTS = ", which adapt to photon noise and correlated noise by themselves. For outliers use total variation"
 
 
 def arguments_of(kind: type[Prior]) -> tuple[str, ...]:
     "The arguments of `learn` that this prior or its learner takes, and that some others do not."
-    return kind.option_names + (() if issubclass(kind, PatchPrior) else OF_THE_WEIGHTS)
+    return (
+        kind.option_names
+        + ("weight_grid",) * kind.takes_factors
+        + (() if issubclass(kind, PatchPrior) else OF_THE_WEIGHTS)
+    )
 
 # %% ../../nbs/source/learning/learn.ipynb #7ed8ffa8
 def check_arguments(kind: type[Prior], options: Options, **others: Any) -> None:
     "Raise if an argument that this prior does not take has been changed from its default."
     defaults = inspect.signature(learn).parameters
     for name, value in (vars(options) | others | {"noise": ",".join(np.ravel(options.noise_names))}).items():
-        takers = [other.description for other in PRIORS.values() if name in arguments_of(other)]
-        if takers and name not in arguments_of(kind) and not np.array_equal(value, defaults[name].default):
+        is_particular = any(name in arguments_of(other) for other in PRIORS.values())
+        if is_particular and name not in arguments_of(kind) and not np.array_equal(value, defaults[name].default):
             reason = ADAPTS if name == "noise" and issubclass(kind, PatchPrior) else ""
             raise ValueError(
-                f"{name} is a setting of {' and '.join(takers)}: leave it out when learning {kind.description}{reason}"
+                f"{name} is a setting of {PRIORS[DEFAULT_PRIOR].description}: "
+                f"leave it out when learning {kind.description}{reason}"
             )
 
+# %% ../../nbs/source/learning/learn.ipynb #09dc7f4b
+def prior_settings(prior: str | WeightedPrior, **given: Any) -> dict[str, Any]:
+    "The settings of the prior to be learned, given `learn`'s arguments for them."
+    defaults = inspect.signature(learn).parameters
+    if isinstance(prior, str):
+        return {name: value for name, value in given.items() if name in prior_named(prior).option_names}
+    changed = {name: value for name, value in given.items() if value != defaults[name].default}
+    return {name: value for name, value in fields_of(prior).items() if name != "weights"} | changed
+
+# %% ../../nbs/source/learning/learn.ipynb #726df004
+LARGEST_MAPPED = 2**25  # values in an image
+
+
+def check_pairs_suit(pairs: Pairs, options: Options, loss: Loss | None) -> None:
+    "Raise if the loss or the weight grid cannot be learned from these pairs."
+    if pairs.noisy_only and (loss or options.weight_grid):
+        raise ValueError(f"{'a loss other than mse' if loss else 'weight_grid'} needs pairs of clean and noisy images")
+    if not options.weight_grid:
+        return
+    if pairs.patched_from or pairs.original(0).size > LARGEST_MAPPED:
+        raise ValueError(
+            f"weight_grid needs whole images, of at most {LARGEST_MAPPED:,} values: bin them, or leave it out"
+        )
+    shape, grid = common_shape(pairs), options.weight_grid
+    if grid != "auto" and (len(grid) > len(shape) or np.any(np.greater(grid, shape[-len(grid) :]))):
+        raise ValueError(
+            f"weight_grid={grid} has more axes or more patches than an image of shape {shape} has room for"
+        )
+
 # %% ../../nbs/source/learning/learn.ipynb #7a96566a
-def as_recorded(pairs: Pairs, checkpoint: str | os.PathLike[str] | None) -> tuple[Pairs, float | None]:
+def as_recorded(
+    pairs: Pairs, checkpoint: str | os.PathLike[str] | None, whole: bool = False
+) -> tuple[Pairs, float | None]:
     "The pairs in patches if they are large, or else as this checkpoint numbers them; and its `data_range`."
     header = None if checkpoint is None else read_header(Path(checkpoint))
+    if whole:
+        return pairs, header["settings"].get("data_range") if header else None
     if not header:
         return pairs.in_patches(), None
     alike = (variant for variant in pairs._variants() if variant.fingerprint() == header.get("data"))
     return next(alike, pairs.in_patches()), header["settings"].get("data_range")
 
 # %% ../../nbs/source/learning/learn.ipynb #7fed4a1a
-def run_settings(setup: Setup, options: Options, follow_noise: bool | None) -> dict[str, Any]:
+def run_settings(setup: Setup, options: Options, follow_noise: bool | None, loss: str = "mse") -> dict[str, Any]:
     "All that decides the course of a run besides its data, as a checkpoint records it."
     return {
         "prior": setup.prior,
@@ -69,7 +120,11 @@ def run_settings(setup: Setup, options: Options, follow_noise: bool | None) -> d
         "solver": setup.solver,
         "initial_sample": first_size(options.method, options.initial_sample, len(setup.pairs)),
         "start": np.asarray(options.start).tolist(),
-        **{name: getattr(options, name) for name in ("method", "stop", "rtol", "seed", "theta")},
+        **{
+            name: getattr(options, name)
+            for name in ("method", "stop", "rtol", "seed", "theta", "weight_grid", "sparsity")
+        },
+        "loss": loss,
         **{name: value for name, value in setup.model.regulariser.settings().items() if name != "weights"},
         **{name: getattr(setup.model, name) for name in ("data_range", "channel_axis", "spacing")},
     }
@@ -79,7 +134,10 @@ def learn(
     pairs: Pairs,
     noise: Noise = "gaussian",
     *,
-    prior: str = DEFAULT_PRIOR,
+    prior: str | WeightedPrior = DEFAULT_PRIOR,
+    loss: str | Callable[[Array, Array], tuple[float, Array]] = "mse",
+    weight_grid: Sequence[int] | str | None = None,
+    sparsity: float = 0.0,
     follow_noise: bool | None = None,
     method: str = "dynamic-newton",
     stop: str = "interval",
@@ -102,7 +160,7 @@ def learn(
     boundary: str = "neumann",
     data_range: float | None = None,
 ) -> Fit:
-    """Learn the denoiser that brings the noisy images closest to the clean ones, in mean squared error.
+    """Learn the denoiser that brings the noisy images closest to the clean ones.
 
     Parameters
     ----------
@@ -111,11 +169,22 @@ def learn(
         If an image has more than 8 million values, patches are sampled in place of whole pairs.
     noise : str, type or tuple
         "gaussian", "impulse", "poisson", "huber", a `Fidelity` class, a tuple of those for their sum, or "auto".
-    prior : str
-        "tv" learns the weights of total variation. "filters" learns a filter bank and its penalties, which takes
-        some seconds and usually denoises far better. It has the Gaussian fidelity and one learner, so it takes none of
-        `noise`, `method`, `stop`, `solver`, `rtol`, `initial_sample`, `start`, `gamma`, `epsilon`, `h` and `boundary`.
-        The name of a `WeightedPrior` of your own will do too.
+    prior : str or Regulariser
+        "tv" learns the weights of total variation. "tgv" learns total generalised variation, which keeps ramps smooth;
+        it has one more weight, "second_order". A `Regulariser` of your own will do too, or a `WeightedPrior` or its
+        name. "filters" learns a filter bank and its penalties, which takes some seconds and usually denoises far
+        better. It has the Gaussian fidelity and one learner, so it takes none of `noise`, `weight_grid`, `sparsity`,
+        `method`, `stop`, `solver`, `rtol`, `initial_sample`, `start`, `gamma`, `epsilon`, `h` and `boundary`.
+    loss : {"mse", "l1", "ssim"} or callable
+        What is minimised: the squared error, the absolute error, or one less the structural similarity. A function
+        takes the denoised and the clean image, with their channels first and divided by `data_range`. It returns a
+        value of zero or more, and its gradient in the first. `noise="auto"` ranks by PSNR whatever the loss.
+    weight_grid : tuple of int or "auto", optional
+        Lets the fidelities' weights vary over the image, by a factor for each of (rows, columns) patches. A volume can
+        have three entries. "auto" chooses the grid, or none, on a validation set.
+    sparsity : float
+        An ℓ1 penalty that sets unneeded weights to zero: about those that save less than this share of the loss. It is
+        free of units. At 1, a weight of the size that it would have without the penalty costs twice the loss.
     follow_noise : bool, optional
         Whether the model scales itself to each image's own estimated noise level. By default it does for
         `Pairs.from_noisy`, and for filters if a trial on the validation set shows that it helps.
@@ -129,7 +198,8 @@ def learn(
         "newton" is the paper's semismooth Newton in every state solve. That takes about a hundred times as long, and
         gains little from `workers`. With two weights the two solvers' runs can take different paths.
     rtol : float
-        The accuracy wanted, as ‖λ_S − λ‖₁/‖λ_S‖₁, where λ is the whole database's optimum.
+        The accuracy wanted, as ‖λ_S − λ‖₁/‖λ_S‖₁, where λ is the whole database's optimum. Any other parameter
+        must be that accurate by itself, and a weight map in the root mean square over the patches that matter.
     seed : int or None
         Fixes the samples, and with them the result. None draws a fresh seed.
     theta : float
@@ -137,7 +207,8 @@ def learn(
     initial_sample : int or float, optional
         A number of pairs, or a share of the database. By default 4, or a fifth for "dynamic-bfgs".
     start : dict or sequence, optional
-        The first weights, by name or in order. By default they are estimated from the noise.
+        The first weights, by name or in order. By default they are estimated from the noise. A run that stalls
+        on its way from yours is repeated from that estimate.
     max_iterations : int
         A run that reaches this stops, warns and reports `converged=False`. For filters it counts rounds of patches.
     workers : int, optional
@@ -173,22 +244,29 @@ def learn(
     # Check the arguments
     if not isinstance(pairs, Pairs):
         raise TypeError(f"pairs must be Pairs(clean, noisy) or Pairs.from_files(...), not {type(pairs).__name__}")
-    kind, threads = prior_named(prior), thread_count(workers)
+    if not isinstance(prior, str | WeightedPrior):
+        raise TypeError(f"prior must be a name, such as {DEFAULT_PRIOR!r}, or a Regulariser, not {prior!r:.60}")
+    kind, threads = prior_named(prior if isinstance(prior, str) else prior.name), thread_count(workers)
+    seed, own_loss = chosen_seed(seed, checkpoint), loss_named(loss)
     options = Options(
-        noise, method, stop, rtol, chosen_seed(seed, checkpoint), theta, initial_sample, start, max_iterations
+        noise, method, stop, rtol, seed, theta, initial_sample, start, max_iterations, weight_grid, sparsity
     )
     of_prior = {"gamma": gamma, "epsilon": epsilon, "h": h, "boundary": boundary}
     check_arguments(kind, options, solver=solver, **of_prior)
+
     # Set up, or resume
-    pairs, recorded_range = as_recorded(pairs.with_layout(channel_axis=channel_axis, spacing=spacing), checkpoint)
-    settings = {name: value for name, value in of_prior.items() if name in kind.option_names}
-    settings["data_range"] = recorded_range if data_range is None else data_range
-    setup = Setup(pairs, settings, threads, as_executor(executor), Progress(progress), solver, prior)
-    follow_noise = setup.follow(follow_noise, prior)
+    pairs = pairs.with_layout(channel_axis=channel_axis, spacing=spacing)
+    pairs, recorded_range = as_recorded(pairs, checkpoint, whole=bool(options.weight_grid))
+    check_pairs_suit(pairs, options, own_loss)
+    settings = prior_settings(prior, **of_prior) | {"data_range": recorded_range if data_range is None else data_range}
+    setup = Setup(pairs, settings, threads, as_executor(executor), Progress(progress), solver, kind.name, own_loss)
+    follow_noise = setup.follow(follow_noise, kind.name)
+    loss_id = check_gradient(own_loss, *map(setup.model.scaled, pairs[0])) if own_loss else "mse"
     if checkpoint is not None:
-        setup.journal.attach(checkpoint, pairs.fingerprint(), run_settings(setup, options, follow_noise))
+        setup.journal.attach(checkpoint, pairs.fingerprint(), run_settings(setup, options, follow_noise, loss_id))
+
     # Learn
     fit = (learn_patches if issubclass(kind, PatchPrior) else learn_weights)(setup, options, follow_noise)
     if not fit.converged:
         warn(f"learning did not converge: {fit.message}", ConvergenceWarning)
-    return fit
+    return replace(fit, loss=loss)

@@ -6,28 +6,36 @@
 __all__ = []
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #46b97970
+import math
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from dynsamp.core.arrays import Array
+from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.blur import blur_advice
 from dynsamp.learning.diagnostics import check_fit, disagreement
 from dynsamp.learning.evaluator import Evaluator, model_at
-from dynsamp.learning.fit import Candidate, Fit, Step
+from dynsamp.learning.fit import Candidate, Fit, Step, mapped
 from dynsamp.learning.options import Options, first_size
 from dynsamp.learning.scores import estimated_gain
 from dynsamp.learning.selection import CANDIDATES, TIE, TRIAL_GAIN, decibels, trial, validation_pairs, winner
 from dynsamp.learning.setup import Setup
 from dynsamp.learning.start import first_weights
+from dynsamp.learning.weight_maps import choose_grid, common_shape, map_oracle
 from dynsamp.models.solving import weighted_prior
+from dynsamp.optim.batch import Oracle
 from dynsamp.optim.bfgs import Outcome, Stop, dynamic_bfgs
 from dynsamp.optim.intervals import Estimate, StepRuleWithIntervals, StoppingRule
 from dynsamp.optim.newton import dynamic_newton
+from dynsamp.optim.penalty import Penalised, prices_for
+from dynsamp.optim.safeguards import LOSS_NOISE
 from dynsamp.optim.space import Space
 from dynsamp.priors.data_term import fidelities
+from dynsamp.priors.weighted import options_of
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #c7d262a8
 # Round numbers, which the coverage benchmark tests together. The first three divide min(rtol, LOOSEST).
@@ -50,8 +58,10 @@ def accuracy_for(options: Options, pairs: Pairs) -> float:
     return float(min(options.rtol, LOOSEST) / divisor * loss_scale(pairs) ** 0.5)
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #a0167707
-def by_name(oracle: Evaluator, values: Array) -> dict[str, float]:
-    "Numbers keyed like the oracle's weights."
+def by_name(oracle: Evaluator, values: Array) -> dict[str, Any]:
+    "The model's weights at these values of what the oracle learns."
+    if oracle.model.weight_map is not None:
+        return mapped(oracle.model, values.reshape(oracle.model.weight_map.shape))
     return dict(zip(weighted_prior(oracle.model).weights, values.tolist(), strict=True))
 
 
@@ -62,7 +72,7 @@ def compare(setup: Setup, seed: int) -> tuple[list[Candidate], str]:
     for noise in CANDIDATES:
         if all(setup.clean.min() >= kind.floor - 0.02 for kind in fidelities(noise)):  # of the intensity range
             oracle, space = setup.oracle(fidelities(noise), TRIAL_ACCURACY)
-            start = first_weights(space, oracle.names)
+            oracle.loss, start = None, first_weights(space, oracle.names)  # the ranking is by PSNR
             weights, loss = trial(oracle, start, space, validation, seed, TRIAL_GAIN * loss_scale(setup.pairs))
             candidates.append(Candidate(noise, by_name(oracle, weights), decibels(loss, volume)))
     if setup.pairs.noisy_only:
@@ -70,7 +80,7 @@ def compare(setup: Setup, seed: int) -> tuple[list[Candidate], str]:
     return candidates, sentence
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #d208ff94
-def optimise(oracle: Evaluator, start: Array, space: Space, options: Options) -> Outcome:
+def optimise(oracle: Oracle, start: Array, space: Space, options: Options) -> Outcome:
     "Run the method that the options name, with their stopping rule."
     size = first_size(options.method, options.initial_sample, oracle.population)
     rng = np.random.default_rng(0 if options.method == "full-bfgs" else options.seed)
@@ -81,6 +91,41 @@ def optimise(oracle: Evaluator, start: Array, space: Space, options: Options) ->
     intervals = StoppingRule(oracle, space, rtol, slack)
     rule = intervals if step_tol is None else StepRuleWithIntervals(intervals, step_tol)
     return dynamic_bfgs(oracle, start, rule, rng, size, options.theta, options.max_iterations)
+
+# %% ../../nbs/source/learning/learn_weights.ipynb #67bbd3f5
+RULE_MET = (Stop.ACCURATE, Stop.SHORT_STEP, Stop.SMALL_GAIN)
+
+
+def optimise_from(oracle: Oracle, start: Array, guess: Array, space: Space, options: Options) -> Outcome:
+    "Optimise from `start`, and if that ends on a plateau, from `guess` too."
+    first = optimise(oracle, start, space, options)
+    if first.stop in (*RULE_MET, Stop.EXHAUSTED, Stop.PREMATURE) or np.array_equal(start, guess):
+        return first
+    second, judges = optimise(oracle, guess, space, options), spread(oracle.population, 16)
+    ends = [oracle(judges, outcome.history[-1].weights).loss for outcome in (first, second)]
+    if ends[0] < (1 - LOSS_NOISE) * ends[1]:
+        return first
+    return replace(second, history=first.history + second.history)
+
+# %% ../../nbs/source/learning/learn_weights.ipynb #8906b2fc
+def with_penalty(oracle: Oracle, plain: Outcome, space: Space, options: Options) -> Outcome:
+    "The run under `options.sparsity` that follows this one without it."
+    last = plain.history[-1]
+    weights = plain.estimate.weights if plain.stop in RULE_MET else last.weights
+    penalised = Penalised(oracle, prices_for(options.sparsity, weights, last.loss, space))
+    outcome = optimise(penalised, weights, space, options)
+    return replace(outcome, history=plain.history + outcome.history)
+
+
+def sparsity_advice(fit: Fit) -> str:
+    "A sentence on what the penalty has done."
+    dropped = [name for name, value in fit.weights.items() if not np.any(value)]
+    if not dropped:
+        return "The penalty has left every term in, and has only made the weights smaller."
+    return (
+        f"The penalty has dropped {' and '.join(dropped)}. "
+        "It also shrinks the rest: for the best denoiser, learn those again without it."
+    )
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #74fb413e
 UNTRIED_STEP = 0.1  # a last Newton step longer than this is not added to an unconverged answer
@@ -95,16 +140,17 @@ def as_fit(outcome: Outcome, method: str, setup: Setup, space: Space) -> Fit:
     oracle = setup.oracles[-1]
     earlier_solves = setup.other_solves + sum(other.solves for other in setup.oracles[:-1])
     found: Estimate = outcome.estimate
-    rule_met = outcome.stop in (Stop.ACCURATE, Stop.SHORT_STEP)
+    rule_met = outcome.stop in RULE_MET
     weights = found.weights if rule_met or found.step < UNTRIED_STEP else outcome.history[-1].weights
-    low, high = by_name(oracle, np.minimum(found.low, weights)), by_name(oracle, np.maximum(found.high, weights))
+    ends = np.minimum(found.low, weights), np.maximum(found.high, weights)
+    low, high = (by_name(oracle, end) for end in ends)
     message = RIPPLED if outcome.stop is Stop.ACCURATE and space.ripple(weights) else outcome.stop.value
     if oracle.unconverged:
         message = f"{oracle.unconverged} pairs were not solved to the accuracy needed; otherwise {message}"
-    history = [
-        Step(by_name(oracle, iterate.weights), iterate.loss, iterate.sample_size, earlier_solves + iterate.solves)
-        for iterate in outcome.history
-    ]
+    history = []
+    for iterate in outcome.history:
+        typical = {name: float(np.median(value)) for name, value in by_name(oracle, iterate.weights).items()}
+        history.append(Step(typical, iterate.loss, iterate.sample_size, earlier_solves + iterate.solves))
     return Fit(
         model=model_at(oracle.model, weights),
         intervals={name: (low[name], high[name]) for name in low},
@@ -117,6 +163,41 @@ def as_fit(outcome: Outcome, method: str, setup: Setup, space: Space) -> Fit:
         population=oracle.population,
     )
 
+# %% ../../nbs/source/learning/learn_weights.ipynb #294847f9
+FEW_VALUES = 500  # pixels for each factor of a map; a round number, a few times that at which chapter 20 overfits
+
+
+def with_weight_map(even: Fit, setup: Setup, options: Options) -> Fit:
+    "The fit with a map on the grid that the options ask for."
+    grid, comparison = options.weight_grid, ""
+    if grid == "auto":
+        grid, comparison = choose_grid(setup, even.model, options.seed)
+    comparison = f"{even.comparison} {comparison}".strip()
+    if grid is None:
+        used = even.used.union(*(oracle.used for oracle in setup.oracles))
+        return replace(
+            even, comparison=comparison, used=used, solves=setup.other_solves + sum(o.solves for o in setup.oracles)
+        )
+    oracle, space = map_oracle(setup, even.model, grid, accuracy_for(options, setup.pairs))
+    fit = as_fit(optimise(oracle, space.typical, space, options), options.method, setup, space)
+    caveats, values = list(even.caveats), len(oracle.used) * math.prod(common_shape(setup.pairs)) // math.prod(grid)
+    if options.weight_grid != "auto" and values < FEW_VALUES:
+        caveats.append(
+            f"Each weight of the map was learned from only {values} pixels, so the map may fit these pairs and no "
+            'others. weight_grid="auto" (--weight-grid auto) chooses a grid on held-out pairs.'
+        )
+    untouched = {name: even.intervals[name] for name in even.intervals if not np.ndim(fit.weights.get(name, 0))}
+    return replace(
+        fit,
+        intervals=even.intervals | fit.intervals | untouched,
+        history=even.history + [replace(step, weights=even.weights | step.weights) for step in fit.history],
+        ranking=even.ranking,
+        comparison=comparison,
+        caveats=caveats,
+        converged=fit.converged and (even.converged or len(fit.weights) == 1),
+        message=fit.message if even.converged or len(fit.weights) == 1 else f"before the map, {even.message}",
+    )
+
 # %% ../../nbs/source/learning/learn_weights.ipynb #15b4ba71
 def with_estimated_gain(fit: Fit, setup: Setup, follow_noise: bool) -> Fit:
     "The fit of pairs that were made from noisy images alone, as the user is to have it."
@@ -126,26 +207,56 @@ def with_estimated_gain(fit: Fit, setup: Setup, follow_noise: bool) -> Fit:
     )
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #46c4aa0b
+def learn_even_weights(setup: Setup, options: Options) -> Fit:
+    "The fit of weights that are the same all over the image."
+    candidates, comparison = compare(setup, options.seed) if options.noise == "auto" else ([], "")
+    chosen = winner(candidates, TIE * loss_scale(setup.pairs)) if candidates else None
+    kinds = fidelities(chosen.noise if chosen else options.noise)
+    oracle, space = setup.oracle(kinds, accuracy_for(options, setup.pairs))
+    guess = np.array([*chosen.weights.values()]) if chosen else first_weights(space, oracle.names)
+    start = guess if options.start is None else first_weights(space, oracle.names, options.start)
+    outcome = optimise_from(oracle, start, guess, space, options)
+    caveat = disagreement(oracle, outcome.history[-1].weights, space.is_weight)
+    advice = "" if setup.loss or setup.pairs.noisy_only else blur_advice(oracle, outcome.history[-1].weights)
+    if options.sparsity:
+        outcome = with_penalty(oracle, outcome, space, options)
+    return replace(
+        as_fit(outcome, options.method, setup, space),
+        ranking=sorted(candidates, key=lambda candidate: -candidate.psnr),
+        comparison=comparison,
+        advice=advice,
+        caveats=[caveat] if caveat else [],
+    )
+
+
+def without_idle_floors(fit: Fit, setup: Setup, options: Options) -> Fit:
+    "The fit, learned again without any fidelity that has the weight zero but would still clip the images."
+    kinds = options_of(fit.model.regulariser).get("noise", ())
+    needed = tuple(kind for kind in kinds if fit.weights[kind.name] or kind.floor == -math.inf)
+    if needed == kinds:
+        return fit
+    again = learn_even_weights(setup, replace(options, noise=needed, start=None))
+    intervals = dict.fromkeys(fit.intervals, (0.0, 0.0)) | again.intervals
+    history = fit.history + [
+        replace(step, weights=dict.fromkeys(intervals, 0.0) | step.weights) for step in again.history
+    ]
+    return replace(again, intervals=intervals, history=history, ranking=fit.ranking, comparison=fit.comparison)
+
+
 def learn_weights(setup: Setup, options: Options, follow_noise: bool | None = False) -> Fit:
     "Learn the weights of the set-up's prior, and check the result."
     with closing(setup.progress):
-        candidates, comparison = compare(setup, options.seed) if options.noise == "auto" else ([], "")
-        chosen = winner(candidates, TIE * loss_scale(setup.pairs)) if candidates else None
-        oracle, space = setup.oracle(
-            fidelities(chosen.noise if chosen else options.noise), accuracy_for(options, setup.pairs)
-        )
-        start = np.array([*chosen.weights.values()]) if chosen else first_weights(space, oracle.names, options.start)
-        outcome = optimise(oracle, start, space, options)
-    fit, last = as_fit(outcome, options.method, setup, space), outcome.history[-1].weights
+        fit = learn_even_weights(setup, options)
+        if options.sparsity:
+            fit = without_idle_floors(fit, setup, options)
+        if options.weight_grid:
+            fit = with_weight_map(fit, setup, options)
     fit = replace(
         fit,
         message=fit.message.replace("rtol", f"rtol = {100 * options.rtol:g}%", 1),
-        ranking=sorted(candidates, key=lambda candidate: -candidate.psnr),
-        comparison=comparison,
+        advice=f"{fit.advice} {sparsity_advice(fit)}".strip() if options.sparsity else fit.advice,
         rtol=options.rtol,
-        caveats=list(filter(None, [disagreement(oracle, last, space.is_weight)])),
+        sparsity=options.sparsity,
     )
     fit = check_fit(fit, setup)
-    if setup.pairs.noisy_only:
-        return with_estimated_gain(fit, setup, bool(follow_noise))
-    return replace(fit, advice=blur_advice(oracle, last))
+    return with_estimated_gain(fit, setup, bool(follow_noise)) if setup.pairs.noisy_only else fit

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.core.checks import check_choice, number, whole_number
+from dynsamp.core.checks import amount, check_choice, number, whole_number
 from dynsamp.learning.checkpoint import read_header
 from dynsamp.priors.data_term import Noise, fidelities
 
@@ -22,6 +22,15 @@ from dynsamp.priors.data_term import Noise, fidelities
 METHODS = ("dynamic-newton", "dynamic-bfgs", "full-bfgs")
 STOPS = ("interval", "step")
 SOLVERS = ("fast", "newton")
+
+# %% ../../nbs/source/learning/options.ipynb #009d42a2
+def checked_grid(grid: Any) -> tuple[int, ...] | str | None:
+    'The number of patches along two or three axes, or "auto", or None.'
+    if grid is None or (isinstance(grid, str) and grid == "auto"):
+        return None if grid is None else "auto"
+    if not isinstance(grid, list | tuple | np.ndarray) or len(grid) not in (2, 3):
+        raise ValueError(f'weight_grid must be (rows, columns), (slices, rows, columns) or "auto", not {grid!r}')
+    return tuple(whole_number(count, "each entry of weight_grid", 1) for count in grid)
 
 # %% ../../nbs/source/learning/options.ipynb #3b51ddbf
 @dataclass(frozen=True)
@@ -37,6 +46,8 @@ class Options:
     initial_sample: float | None = None
     start: Any = None
     max_iterations: int = 100
+    weight_grid: Any = None
+    sparsity: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice(self.method, "method", METHODS)
@@ -48,6 +59,8 @@ class Options:
             rtol=number(self.rtol, "rtol", below=1),
             theta=number(self.theta, "theta", zero=True, below=1),
             max_iterations=whole_number(self.max_iterations, "max_iterations", 1),
+            weight_grid=checked_grid(self.weight_grid),
+            sparsity=amount(self.sparsity, "sparsity", most=100),
         )
 
     @property

@@ -23,6 +23,7 @@ from dynsamp.data.survey import Survey
 from dynsamp.learning.channels import channel_factors, channel_scales
 from dynsamp.learning.checkpoint import Journal
 from dynsamp.learning.evaluator import Evaluator
+from dynsamp.learning.losses import Loss
 from dynsamp.learning.options import SOLVERS
 from dynsamp.learning.progress import Progress
 from dynsamp.learning.start import space_of
@@ -114,6 +115,7 @@ class Setup:
     progress: Progress = field(default_factory=Progress)
     solver: str = "fast"
     prior: str = DEFAULT_PRIOR
+    loss: Loss | None = None  # by default, the squared error
 
     def __post_init__(self) -> None:
         check_choice(self.solver, "solver", SOLVERS)
@@ -161,11 +163,13 @@ class Setup:
         if model.channel_scales:
             factors, solves = channel_factors(self.pairs, self.survey.indices, model, self.workers, self.solver)
             model, self.other_solves = replace(model, channel_factors=factors), self.other_solves + solves
-        oracle = Evaluator(
-            self.pairs, model, accuracy, self.workers, self.executor, self.journal, self.progress, self.solver
-        )
-        self.oracles.append(oracle)
-        return oracle, space_of(prior, self.clean, self.noisy)
+        return self.evaluator(model, accuracy), space_of(prior, self.clean, self.noisy)
+
+    def evaluator(self, model: Denoiser, accuracy: float) -> Evaluator:
+        "An oracle for this model, whose solves are counted with the others'."
+        shared = self.workers, self.executor, self.journal, self.progress, self.solver, self.loss
+        self.oracles.append(Evaluator(self.pairs, model, accuracy, *shared))
+        return self.oracles[-1]
 
     def volume(self, indices: Sequence[int]) -> float:
         "The mean, over these pairs, of the number of values times the size of a pixel."

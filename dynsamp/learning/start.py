@@ -21,13 +21,13 @@ from dynsamp.priors.weighted import WeightedPrior, weighted_kind
 # %% ../../nbs/source/learning/start.ipynb #abfecbbb
 def space_of(prior: WeightedPrior, clean: Array, noisy: Array) -> Space:
     "The space of this prior's weights, from the pixels of a few pairs."
-    _, _, is_weight, least, ripples = map(np.array, zip(*prior.parameters(), strict=True))
+    _, _, is_weight, least, ripples, may_vanish = map(np.array, zip(*prior.parameters(), strict=True))
     typical = prior.typical(clean, noisy)
     if not np.all(typical > 0):
         raise ValueError(
             f"the prior {prior.name!r} needs a positive value for each weight to start from, not {typical}"
         )
-    return Space(typical, is_weight, least, ripples)
+    return Space(typical, is_weight, least, ripples, may_vanish)
 
 # %% ../../nbs/source/learning/start.ipynb #90b21a19
 def typical_space(kinds: Sequence[type[Fidelity]], clean: Array, noisy: Array, h: float, gamma: float) -> Space:

@@ -7,7 +7,7 @@ __all__ = []
 
 # %% ../../nbs/source/learning/training.ipynb #184dfecb
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -25,6 +25,7 @@ from dynsamp.data.recorrupted import draw_recorruption, probe_generator
 from dynsamp.data.regions import Region, random_crop
 from dynsamp.data.split import split
 from dynsamp.learning.evaluator import PatchEvaluator
+from dynsamp.learning.losses import Loss
 from dynsamp.learning.setup import Setup
 from dynsamp.models.calibration import calibration_of
 from dynsamp.models.denoiser import Denoiser, denoiser_of
@@ -71,6 +72,7 @@ FLOOR_SHARE = 0.3  # of the first mean squared error, added to each patch's befo
 
 
 NOISY_FLOOR = 100.0  # in its place with noisy targets: so large that the loss is the squared error, as they need
+OTHER_FLOOR = 3.0  # in its place for another loss, whose own mean is what the user asks for
 
 
 ROUND = 2**18  # pixels in the patches of a round; fewer if there are more than three channels
@@ -104,8 +106,23 @@ class Training:
         with thread_map(self.setup.workers) as run:
             return list(run(lambda region: region.error(solve), regions))
 
+    def losses(self, solve: Callable[[Array], Array]) -> Array:
+        "The set-up's own loss for this denoiser, on each watched region."
+        loss = cast(Loss, self.setup.loss)
+        with thread_map(self.setup.workers) as run:
+            found = run(
+                lambda part: loss(part.ratio * solve(part.pixels[1]), part.ratio * part.pixels[0])[0], self.watched
+            )
+            return np.array(list(found))
+
     def gain(self, vector: Array) -> float:
-        "The mean gain on the watched part of the validation set."
+        "The mean gain on the watched part of the validation set, in decibels of the loss."
+        if self.setup.loss:
+            before, after = (
+                self.losses(np.asarray),
+                self.losses(partial(self.parameters.prior(vector).solve, request=Request())),
+            )
+            return float(10 * np.log10((before.mean() + 1e-30) / (after.mean() + 1e-30)))
         return float(gains_of(self.errors(vector, self.watched), self.watched, self.patches.noise_level).mean())
 
     def some_pieces(self, count: int) -> list[Region]:
@@ -116,9 +133,14 @@ class Training:
         "The oracle, whose floor suits these data."
         sample = [random_crop(piece, self.patches.shape, self.rng) for piece in self.some_pieces(32)]
         floor = NOISY_FLOOR
-        if not self.setup.pairs.noisy_only:
+        if self.setup.loss:
+            floor = (
+                OTHER_FLOOR * self.losses(partial(self.parameters.prior(self.start).solve, request=Request())).mean()
+                + 1e-30
+            )
+        elif not self.setup.pairs.noisy_only:
             floor = FLOOR_SHARE * float(np.mean(self.errors(self.start, sample)) / self.patches.noise_level**2) + 1e-4
-        return PatchEvaluator(self.patches, self.parameters, floor, pool, self.setup.progress)
+        return PatchEvaluator(self.patches, self.parameters, floor, pool, self.setup.progress, loss=self.setup.loss)
 
 # %% ../../nbs/source/learning/training.ipynb #b517d90f
 @contextmanager

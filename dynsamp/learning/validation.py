@@ -17,7 +17,7 @@ from dynsamp.data.split import folds, unused_pairs, with_pixels
 from dynsamp.learning.fit import Fit
 from dynsamp.learning.learn import learn
 from dynsamp.learning.scores import Score, estimated_scores, score, score_region
-from dynsamp.models.denoiser import Denoiser
+from dynsamp.models.solving import weighted_prior
 from dynsamp.priors.weighted import options_of
 
 # %% ../../nbs/source/learning/validation.ipynb #5f3e9e91
@@ -41,25 +41,33 @@ class Validation:
         return float(np.mean([score.after for score in self.scores]))
 
 # %% ../../nbs/source/learning/validation.ipynb #6d979d24
-def cross_validate(model: Denoiser, pairs: Pairs, chosen: list[int], workers: int | None) -> float:
-    "The mean PSNR of the chosen pairs, each under a model like this one that was learned without it."
-    settings = {name: getattr(model, name) for name in ("prior", "data_range", "follow_noise")}
+def cross_validate(fit: Fit, pairs: Pairs, chosen: list[int], workers: int | None) -> float:
+    "The mean PSNR of the chosen pairs, each under a model like this fit's that was learned without it."
+    model, prior = fit.model, weighted_prior(fit.model)
+    settings = {
+        "data_range": model.data_range,
+        "follow_noise": model.follow_noise,
+        "loss": fit.loss,
+        "sparsity": fit.sparsity,
+    }
+    settings |= {"weight_grid": None if model.weight_map is None else model.weight_map.shape}
+    settings |= {name: value for name, value in options_of(prior).items() if name == "noise"}
     scores = []
     with warnings.catch_warnings(action="ignore"):  # the data have had their warnings
         for fold, rest in folds(pairs, chosen):
-            other = learn(rest, workers=workers, **settings, **options_of(model.regulariser)).model
+            other = learn(rest, workers=workers, prior=prior, **settings).model
             scores += [score(other, pairs, k, workers).after for k in fold]
     return float(np.mean(scores))
 
 # %% ../../nbs/source/learning/validation.ipynb #abaea43a
-def on_training_pairs(model: Denoiser, pairs: Pairs, count: int, workers: int | None) -> Validation:
+def on_training_pairs(fit: Fit, pairs: Pairs, count: int, workers: int | None) -> Validation:
     "The scores of a model that has used up its database."
     chosen = with_pixels(pairs, spread(len(pairs), count))
-    scores = [score(model, pairs, k, workers) for k in chosen]
+    scores = [score(fit.model, pairs, k, workers) for k in chosen]
     if len(chosen) == 1:
         note = "There is one pair only, and the weights were learned on it: expect less on other images."
         return Validation(scores, False, note)
-    fair = cross_validate(model, pairs, chosen, workers)
+    fair = cross_validate(fit, pairs, chosen, workers)
     note = (
         "The learner used every pair, so these are the model's scores on pairs that it was learned on. "
         f"Cross-validated, with each pair denoised by a second model learned without it, the mean is {fair:.2f} dB."
@@ -81,4 +89,4 @@ def validate(fit: Fit, pairs: Pairs, count: int = 12, workers: int | None = None
     if regions := sorted(fit.validation_set, key=lambda region: region.name)[:count]:
         note = "The learner used every pair. These parts of them were held out, and served only to decide when to stop."
         return Validation([score_region(model, region) for region in regions], True, note)
-    return on_training_pairs(model, pairs, count, workers)
+    return on_training_pairs(fit, pairs, count, workers)

@@ -14,6 +14,7 @@ import numpy as np
 from dynsamp.core.arrays import Array, float_pixels
 from dynsamp.core.checks import moderate, whole_number
 from dynsamp.core.image import Spacing, checked_spacing
+from dynsamp.models.weight_maps import checked_map
 from dynsamp.priors.prior import Prior
 
 # %% ../../nbs/source/models/calibration.ipynb #7ce9615c
@@ -22,6 +23,13 @@ def checked_intensities(intensities: Any) -> tuple[float, ...] | None:
     if intensities is not None and float_pixels(intensities, "intensities").shape != (2,):
         raise ValueError(f"intensities must be (lowest, highest), not {intensities!r}")
     return None if intensities is None else tuple(map(float, intensities))
+
+
+def checked_shape(shape: Any) -> tuple[int, ...] | None:
+    "Two or three lengths, or None."
+    if shape is not None and (not isinstance(shape, list | tuple) or len(shape) not in (2, 3)):
+        raise ValueError(f"image_shape must be two or three lengths, or None, not {shape!r}")
+    return None if shape is None else tuple(whole_number(length, "image_shape", 1) for length in shape)
 
 
 def checked_per_channel(values: Any, name: str, most: float) -> tuple[float, ...] | None:
@@ -48,6 +56,8 @@ class CalibratedPrior:
     channel_scales: tuple[float, ...] | None = None
     channel_factors: tuple[float, ...] | None = None
     axes: str | None = None
+    weight_map: Array | None = None
+    image_shape: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.regulariser, Prior):
@@ -60,6 +70,8 @@ class CalibratedPrior:
             raise ValueError("follow_noise needs usual_noise, the noise level that the model is for")
         if self.axes is not None and (not isinstance(self.axes, str) or sorted(self.axes) != ["X", "Y", "Z"]):
             raise ValueError(f"axes must be Z, Y and X in some order, or None, not {self.axes!r}")
+        if self.weight_map is not None and not self.regulariser.takes_factors:
+            raise ValueError(f"a model of {self.regulariser.description} cannot have a weight_map")
         levels = {name: getattr(self, name) for name in ("usual_noise", "usual_brightness")}
         vars(self).update(
             {name: moderate(level, name, most=1e150) for name, level in levels.items() if level is not None},
@@ -69,6 +81,8 @@ class CalibratedPrior:
             intensities=checked_intensities(self.intensities),
             channel_scales=checked_per_channel(self.channel_scales, "channel_scales", most=1e30),
             channel_factors=checked_per_channel(self.channel_factors, "channel_factors", most=1e9),
+            weight_map=checked_map(self.weight_map),
+            image_shape=checked_shape(self.image_shape),
         )
         if self.channel_factors and len(self.channel_factors) != len(self.channel_scales or ()):
             raise ValueError(f"channel_factors must have a number for each of channel_scales: {self.channel_factors}")

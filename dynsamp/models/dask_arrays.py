@@ -41,11 +41,19 @@ def check_lazy(image: Any) -> Any:
     return image
 
 # %% ../../nbs/source/models/dask_arrays.ipynb #0cd117e8
-def _solve_block(model: CalibratedPrior, layout: Layout, plan: dict[str, Any], block: Array, sample: Any) -> Array:
+def _solve_block(
+    model: CalibratedPrior,
+    layout: Layout,
+    plan: dict[str, Any],
+    boxes: Any,
+    block: Array,
+    sample: Any,
+    block_id: Any = None,
+) -> Array:
     pixels = float_pixels(block, "image")
     image = Image(sampled(pixels) if sample is None else sample, layout)
     check_suits(model, image, image.pixels)
-    return tiler_for(model, image, **plan).solve(pixels)
+    return tiler_for(model, image, **plan).at(boxes[block_id[1:]]).solve(pixels)
 
 # %% ../../nbs/source/models/dask_arrays.ipynb #a36434cd
 def in_tiles(model: CalibratedPrior, image: Any, layout: Layout, request: Request, most: int) -> Any:
@@ -57,7 +65,8 @@ def in_tiles(model: CalibratedPrior, image: Any, layout: Layout, request: Reques
     tiler = Tiler(np.copy, pixels.shape, usual_overlaps(model, pixels.shape, layout), most)
     cores = [(len(pixels),), *(tuple(np.diff(ends).tolist()) for ends in tiler.cuts)]
     depth = {k: width if len(cores[k]) > 1 else 0 for k, width in enumerate((0, *tiler.overlaps))}
-    solve = partial(_solve_block, model, layout, {"shape": pixels.shape, "request": request, "most": most})
+    boxes = dict(zip(np.ndindex(*map(len, cores[1:])), (tile.outer for tile in tiler.tiles()), strict=True))
+    solve = partial(_solve_block, model, layout, {"shape": pixels.shape, "request": request, "most": most}, boxes)
     blocks = overlap.overlap(pixels.rechunk(tuple(cores)), depth, "none")
     solved = blocks.map_blocks(solve, sample, dtype=float, meta=np.empty((0,) * pixels.ndim))
     return channels_back(overlap.trim_internal(solved, depth, "none"), layout.channel_axis)

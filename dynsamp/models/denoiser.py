@@ -75,6 +75,10 @@ class Denoiser(CalibratedPrior):
         A factor on the weights for each channel. With them each channel is denoised alone.
     axes : str, optional
         The order of Z, Y and X in the volumes, and so in `spacing`, if they came from files.
+    weight_map : array_like, optional
+        A factor on the fidelities' weights for each patch of a grid, which is stretched over the image's last axes.
+    image_shape : tuple of int, optional
+        The lengths of those axes while the map was learned. An image with others draws a warning.
 
     Examples
     --------
@@ -187,6 +191,8 @@ class Denoiser(CalibratedPrior):
     ) -> Derivatives:
         """What a learner needs from one pair. Unlike `loss_and_gradient`, it may clip a gradient that is extreme.
 
+        If the model has a `weight_map`, the derivatives are in its factors.
+
         Parameters
         ----------
         clean, noisy : ndarray
@@ -200,7 +206,9 @@ class Denoiser(CalibratedPrior):
         solver : {"fast", "newton"}
             As for `learn`.
         """
-        request = Request(accuracy, threads, warm_start=solver == "fast", hessian=hessian)
+        request = Request(
+            accuracy, threads, warm_start=solver == "fast", hessian=hessian, in_factors=self.weight_map is not None
+        )
         return pair_derivatives(self, image_for(self, clean), image_for(self, noisy), request)
 
     def held_at(self, image: Array) -> Self:

@@ -19,7 +19,13 @@ from dynsamp.priors.weighted import WeightedPrior
 
 # %% ../../nbs/source/models/model_file.ipynb #84964080
 FORMAT, VERSION = "dynsamp-model", 1
-OPTIONAL = ("channel_scales", "channel_factors", "axes")  # written only if they have a value
+OPTIONAL = (
+    "channel_scales",
+    "channel_factors",
+    "axes",
+    "weight_map",
+    "image_shape",
+)  # written only if they have a value
 OF_THE_NOISE = ("usual_noise", "usual_brightness", "follow_noise")  # the keys that version 1 lacks
 PLAIN = (int, float, str, list, dict, type(None))  # what JSON gives back as it was
 
@@ -39,6 +45,7 @@ def settings_of(model: CalibratedPrior) -> dict[str, Any]:
     prior = model.regulariser
     own, left_out = prior.settings(), ["regulariser"] + ["usual_brightness"] * (not isinstance(prior, WeightedPrior))
     settings = own | {key: value for key, value in fields_of(model).items() if key not in (*own, *left_out)}
+    settings["weight_map"] = None if model.weight_map is None else model.weight_map.tolist()
     if prior.name == DEFAULT_PRIOR and not any(settings[key] for key in (*OF_THE_NOISE, *OPTIONAL)):
         return {key: value for key, value in settings.items() if key not in (*OF_THE_NOISE, *OPTIONAL)}
     return {"prior": prior.name} | dict(sorted(settings.items(), key=lambda item: isinstance(item[1], list)))

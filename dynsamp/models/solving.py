@@ -12,8 +12,8 @@ from functools import partial, reduce
 
 import numpy as np
 
-from dynsamp.core.arrays import Array, present
-from dynsamp.core.checks import number
+from dynsamp.core.arrays import Array, Box, present
+from dynsamp.core.checks import number, warn
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.core.image import Image, Layout
 from dynsamp.core.missing import filled
@@ -21,6 +21,7 @@ from dynsamp.core.threads import thread_count
 from dynsamp.models.calibration import CalibratedPrior, scale, unscale, usual_span
 from dynsamp.models.following import Subproblem, brightness_of, is_noiseless, parts_of
 from dynsamp.models.tiles import Tiler, overlaps_for
+from dynsamp.models.weight_maps import Window, by_patch, by_pixel
 from dynsamp.noise.measure import noise_of, too_small
 from dynsamp.noise.sample import sampled
 from dynsamp.priors.prior import SEAM, Conditions, Prior, Request, Scene
@@ -53,6 +54,20 @@ def solve_part(prior: Prior, noisy: Array, request: Request) -> Array:
         raise ValueError(f"the prior {prior.name!r} must return the shape {noisy.shape}, with numbers in it")
     return np.where(missing, np.nan, result) if missing.any() else result
 
+# %% ../../nbs/source/models/solving.ipynb #2403cafa
+def with_factors(request: Request, weight_map: Array | None, window: Window) -> Request:
+    "The request for this part of an image."
+    return request if weight_map is None else replace(request, factors=by_pixel(weight_map, window))
+
+
+def check_map_fits(model: CalibratedPrior, shape: tuple[int, ...]) -> None:
+    "Warn if the model's weight map was learned on images of another spatial shape."
+    if model.image_shape and (given := shape[-len(model.image_shape) :]) != model.image_shape:
+        warn(
+            f"the weight map was learned on images of shape {model.image_shape}, and is stretched over this one of "
+            f"shape {given}: that is right for the same field of view, and wrong for a crop"
+        )
+
 # %% ../../nbs/source/models/solving.ipynb #dd6318ad
 @dataclass(frozen=True)
 class Solver:
@@ -60,14 +75,16 @@ class Solver:
 
     parts: Sequence[Subproblem]
     request: Request
+    weight_map: Array | None = None
 
     @classmethod
     def of(cls, model: CalibratedPrior, sample: Image, request: Request) -> "Solver":
         "For the image of which this is a sample, or the whole."
-        return cls(parts_of(model, sample.pixels), replace(request, spacing=sample.layout.spacing))
+        return cls(parts_of(model, sample.pixels), replace(request, spacing=sample.layout.spacing), model.weight_map)
 
-    def __call__(self, scaled: Array) -> Array:
-        results = [solve_part(part.prior, scaled[part.channels], self.request) for part in self.parts]
+    def __call__(self, scaled: Array, window: Window | None = None) -> Array:
+        request = with_factors(self.request, self.weight_map, window or Window(scaled.shape[1:]))
+        results = [solve_part(part.prior, scaled[part.channels], request) for part in self.parts]
         return np.concatenate(results) if len(results) > 1 else results[0]
 
 # %% ../../nbs/source/models/solving.ipynb #374f7537
@@ -77,6 +94,7 @@ def denoise_image(model: CalibratedPrior, image: Image, request: Request, most_s
     sample = image.with_pixels(sampled(image.pixels)) if is_tiled or model.follow_noise else image
     if is_tiled:
         return tiler_for(model, sample, image.pixels.shape, request, most_samples)(image.pixels)
+    check_map_fits(model, image.pixels.shape[1:])
     if is_noiseless(model, sample.pixels):
         return image.pixels.copy()
     return unscale(model, Solver.of(model, sample, request)(scale(model, image.pixels)))
@@ -97,13 +115,13 @@ def usual_overlaps(model: CalibratedPrior, shape: tuple[int, ...], layout: Layou
     return overlaps_for(reach, scene.dimensions, layout.spacing if model.regulariser.uses_spacing else None)
 
 # %% ../../nbs/source/models/solving.ipynb #b2c2ab9b
-def solve_tile(model: CalibratedPrior, solver: Solver, overlaps: tuple[int, ...], most: int, tile: Array) -> Array:
-    "One tile denoised, in the image's own units."
+def solve_tile(model: CalibratedPrior, solver: Solver, plan: Tiler, box: Box, tile: Array) -> Array:
+    "The tile in this box of the plan's image, denoised, in the image's own units."
     scaled = scale(model, tile)
     factor = max(part.prior.memory_factor(scaled[part.channels], solver.request) for part in solver.parts)
-    return unscale(
-        model, solver(scaled) if factor == 1 else Tiler(solver, tile.shape, overlaps, most // factor)(scaled)
-    )
+    if factor == 1:
+        return unscale(model, solver(scaled, Window(plan.shape[1:], box)))
+    return unscale(model, Tiler(solver, tile.shape, plan.overlaps, plan.most_samples // factor)(scaled))
 
 # %% ../../nbs/source/models/solving.ipynb #234f7d6c
 def tiler_for(model: CalibratedPrior, sample: Image, shape: tuple[int, ...], request: Request, most: int) -> Tiler:
@@ -113,9 +131,12 @@ def tiler_for(model: CalibratedPrior, sample: Image, shape: tuple[int, ...], req
     scaled = scale(model, sample.pixels)
     reach = max(part.prior.reach(scene_of(scaled[part.channels])) for part in parts)
     overlaps = overlaps_for(reach, len(shape) - 1, sample.layout.spacing if model.regulariser.uses_spacing else None)
+    plan = Tiler(np.copy, shape, overlaps, most)
+    check_map_fits(model, shape[1:])
     if is_noiseless(model, sample.pixels):
-        return Tiler(np.copy, shape, overlaps, most)
-    return Tiler(partial(solve_tile, model, replace(solver, parts=parts), overlaps, most), shape, overlaps, most)
+        return plan
+    solve_at = partial(solve_tile, model, replace(solver, parts=parts), plan)
+    return replace(plan, solve=partial(solve_at, ()), solve_at=solve_at)
 
 # %% ../../nbs/source/models/solving.ipynb #b21dacc5
 def weighted_prior(model: CalibratedPrior) -> WeightedPrior:
@@ -124,22 +145,39 @@ def weighted_prior(model: CalibratedPrior) -> WeightedPrior:
         raise TypeError(f"a model of {model.regulariser.description} has no weights by name")
     return model.regulariser
 
+# %% ../../nbs/source/models/solving.ipynb #0e33b672
+def in_model_weights(found: Derivatives, prior: WeightedPrior, conditions: Conditions) -> Derivatives:
+    "The derivatives in the weights of `prior`, from those in its weights under these conditions."
+    if np.shape(found.gradient) != (len(prior.weights),):
+        raise ValueError(f"the prior {prior.name!r} must give one derivative for each of {', '.join(prior.weights)}")
+    by = factors_for(prior, conditions)
+    hessian = None if found.hessian is None else found.hessian * np.outer(by, by)
+    return replace(found, gradient=found.gradient * by, hessian=hessian)
+
+
+def in_map(found: Derivatives, weight_map: Array) -> Derivatives:
+    "The derivatives in each patch's factor, from those in the logarithm of each pixel's."
+    grid, factors = weight_map.shape, weight_map.ravel()
+    hessian = None if found.hessian is None else by_patch(found.hessian, grid) / factors**2
+    return replace(found, gradient=by_patch(found.gradient, grid) / factors, hessian=hessian)
+
 # %% ../../nbs/source/models/solving.ipynb #a4d2ddba
 def pair_derivatives(model: CalibratedPrior, clean: Image, noisy: Image, request: Request) -> Derivatives:
     "The loss of one pair, and its derivatives in the model's own weights."
     prior, request = weighted_prior(model), replace(request, spacing=noisy.layout.spacing)
     target, scaled, missing = scale(model, clean.pixels), scale(model, noisy.pixels), np.isnan(noisy.pixels)
     target = np.where(missing, np.nan, target) if missing.any() else target
-    found, factors = [], []
+    request, found = with_factors(request, model.weight_map, Window(scaled.shape[1:])), []
     for channels, conditions, adapted in parts_of(model, noisy.pixels):
-        found.append(adapted.derivatives(target[channels], prepared(adapted, scaled[channels]), request))
-        factors.append(factors_for(prior, conditions))
-    if np.shape(found[0].gradient) != (len(prior.weights),):
-        raise ValueError(f"the prior {prior.name!r} must give one derivative for each of {', '.join(prior.weights)}")
-    hessians = [d.hessian * np.outer(by, by) for d, by in zip(found, factors, strict=True) if d.hessian is not None]
+        of_part = adapted.derivatives(target[channels], prepared(adapted, scaled[channels]), request)
+        if request.in_factors and model.weight_map is not None:
+            found.append(in_map(of_part, model.weight_map))
+        else:
+            found.append(in_model_weights(of_part, prior, conditions))
+    hessians = [each.hessian for each in found if each.hessian is not None]
     return Derivatives(
         loss=sum(each.loss for each in found),
-        gradient=reduce(np.add, [each.gradient * by for each, by in zip(found, factors, strict=True)]),
+        gradient=reduce(np.add, [each.gradient for each in found]),
         hessian=reduce(np.add, hessians) if hessians and request.hessian else None,
         solves=found[0].solves,
         converged=all(each.converged for each in found),

@@ -8,7 +8,8 @@ __all__ = []
 # %% ../../nbs/source/models/tiles.ipynb #abe9e5d2
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise, product
 from typing import NamedTuple
 
@@ -70,6 +71,11 @@ class Tiler:
     shape: tuple[int, ...]
     overlaps: tuple[int, ...]  # along each spatial axis
     most_samples: int  # in a tile, with all its channels
+    solve_at: Callable[[Box, Array], Array] | None = None  # in place of `solve`, if it matters where a tile lies
+
+    def at(self, box: Box) -> "Tiler":
+        "The tiler for the tile that lies in this box."
+        return self if self.solve_at is None else replace(self, solve=partial(self.solve_at, box))
 
     @property
     def cuts(self) -> list[list[int]]:
@@ -88,5 +94,5 @@ class Tiler:
         "The denoised image, for one that is in memory."
         result = np.empty(pixels.shape)
         for tile in self.tiles():
-            result[:, *tile.core] = self.solve(pixels[:, *tile.outer])[:, *tile.inner]
+            result[:, *tile.core] = self.at(tile.outer).solve(pixels[:, *tile.outer])[:, *tile.inner]
         return result

@@ -18,7 +18,10 @@ from dynsamp.optim.space import Space
 # %% ../../nbs/source/optim/curvature.ipynb #fa2917da
 def gauss_newton(batch: Batch, scale: Array) -> Array:
     "The sample's Gauss–Newton Hessian, raised a little so that a flat direction gives a finite step."
-    hessian: Array = batch.hessians.mean(axis=0) * np.outer(scale, scale)
+    mean = batch.hessians.mean(axis=0)
+    if mean.ndim == 1:  # a diagonal
+        return np.asarray(mean * scale**2 + 1e-7 * batch.loss / len(scale) + 1e-300)
+    hessian: Array = mean * np.outer(scale, scale)
     ridge = 1e-7 * batch.loss + 1e-12 * float(np.trace(hessian)) + 1e-300
     return hessian + ridge * np.eye(len(scale))
 
@@ -64,7 +67,7 @@ class Curvature:
         loss = here.loss or 1.0
         explained = gauss_newton(here, scale)
         missing = np.zeros(explained.shape)
-        if not space.ripple(weights):
+        if explained.ndim == 2 and not space.ripple(weights):
             for i, direction in enumerate(np.eye(len(weights))):
                 raised = weights + direction * scale * np.expm1(PROBE_STEP)
                 there = oracle(few, raised, hessians=True)
@@ -75,7 +78,7 @@ class Curvature:
     def serves(self, sample: Sequence[int], weights: Array) -> bool:
         "Whether the measurement is near enough to these weights, and from enough pairs for this sample."
         near = np.abs(self.space.log_step(self.weights, weights)).max() <= PROBE_REACH
-        measurable = not self.space.ripple(weights)
+        measurable = self.explained.ndim == 2 and not self.space.ripple(weights)
         return bool(near and 2 * self.size >= probe_size(sample) and measurable == self.missing.any())
 
     def confirms(self, sample: Sequence[int], weights: Array) -> bool:
@@ -89,4 +92,6 @@ class Curvature:
         "The Hessian of a batch. Its own Gauss–Newton part is used if it has one."
         loss = batch.loss or 1.0
         explained = gauss_newton(batch, self.space.scale(weights)) if batch.hessians.size else self.explained * loss
+        if explained.ndim == 1:
+            return explained
         return corrected(explained, self.missing * np.trace(explained) / np.trace(self.explained))

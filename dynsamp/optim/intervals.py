@@ -87,6 +87,27 @@ class Estimate:
     gain: float  # the share of the loss that the step should remove
     predicted_decrease: float  # the largest such share, over all the plausible gradients
 
+# %% ../../nbs/method/08b_error_bars.ipynb #2661c36b
+def estimate_by_diagonal(
+    batch: Batch, weights: Array, hessian: Array, space: Space, population: int, slack: float = 0.0
+) -> Estimate:
+    "The optimum, and a 95% interval for each weight by itself."
+    size, scale = len(batch.gradients), space.scale(weights)
+    spread = batch.gradients.std(axis=0, ddof=1) * margin(size, population) if size > 1 else 0 * weights
+    gradients = batch.gradient + np.outer([0, 1, -1], spread)
+    _, low, high = points = space.newton_point(weights, hessian, gradients)
+    steps = space.log_step(weights, points)
+    decreases = -(gradients * scale + steps * hessian / 2) * steps / (batch.loss or 1.0)
+
+    def length(step: Array) -> float:
+        return math.sqrt(np.average(step**2, weights=hessian))
+
+    step, sampling = length(steps[0]), length(spread * scale / hessian)
+    low, high = space.widened(low, high, step_error(np.abs(steps[0])) + slack)
+    accuracy = sampling + step_error(step) + slack
+    best = space.newton_point(weights, hessian, batch.gradient, 1.1)  # a diagonal is not trusted with more, untried
+    return Estimate(best, low, high, step, sampling, accuracy, decreases[0].sum(), decreases.max(axis=0).sum())
+
 # %% ../../nbs/method/08b_error_bars.ipynb #918eec10
 LEAST_SPREAD = 1e-6
 
@@ -95,6 +116,8 @@ def estimate(
     batch: Batch, weights: Array, hessian: Array, space: Space, population: int, slack: float = 0.0
 ) -> Estimate:
     "The optimum and its 95% intervals, from a batch evaluated at `weights`, widened by the relative `slack`."
+    if hessian.ndim == 1:
+        return estimate_by_diagonal(batch, weights, hessian, space, population, slack)
     scale = space.scale(weights)
     loss = batch.loss or 1.0
     # Take the Newton step from the sample's gradient, in row 0, and from each plausible one.

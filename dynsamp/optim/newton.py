@@ -62,7 +62,7 @@ TRIALS = 5
 
 
 def trust_region_step(
-    oracle: Oracle, sample: Sequence[int], weights: Array, hessian: Array, space: Space
+    oracle: Oracle, sample: Sequence[int], weights: Array, hessian: Array, space: Space, least_gain: float = 0.0
 ) -> Array | None:
     "The Newton point, in a box that shrinks until the sample's loss is lower there. None if it never is."
     here = oracle(sample, weights, hessians=True)
@@ -72,7 +72,7 @@ def trust_region_step(
         there = oracle(sample, trial, hessians=True)
         step = space.log_step(weights, trial)
         slopes = here.gradient * space.scale(weights) @ step, there.gradient * space.scale(trial) @ step
-        if is_descent(here.loss, there.loss, step, slopes):
+        if is_descent(here.loss, there.loss, step, slopes) and (not least_gain or there.loss < here.loss - least_gain):
             return trial
         factor = np.exp(np.abs(step).max() / 3)  # a third of this step
     return None
@@ -127,6 +127,8 @@ def dynamic_newton(
         else:
             should_move = found.step > step_tol
             done = not should_move and not is_flat(found)
+        least_gain = hessian.sum() * rtol**2 / 2 if hessian.ndim == 1 else 0.0
+
         # Stop, move or grow
         if space.escaped(weights):
             return Outcome(found, Stop.ESCAPED, history)
@@ -139,8 +141,13 @@ def dynamic_newton(
             if (better := lower_minimum(oracle, sample, found.weights, space)) is None:
                 return Outcome(found, Stop.ACCURATE if step_tol is None else Stop.SHORT_STEP, history)
             weights = better
-        elif should_move and (better := trust_region_step(oracle, sample, weights, hessian, space)) is not None:
+        elif (
+            should_move
+            and (better := trust_region_step(oracle, sample, weights, hessian, space, least_gain)) is not None
+        ):
             weights = better
+        elif should_move and least_gain and enough_pairs and found.sampling <= rtol:
+            return Outcome(replace(found, weights=weights), Stop.SMALL_GAIN, history)
         elif whole_database or (is_flat(found) and len(sample) >= FLAT_SAMPLE):
             return Outcome(found, Stop.FLAT if is_flat(found) else Stop.STALLED, history)
         else:

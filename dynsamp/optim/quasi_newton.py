@@ -9,7 +9,7 @@ __all__ = []
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,8 +26,34 @@ def bfgs_update(matrix: Array, s: Array, y: Array) -> Array | None:
     return np.asarray(matrix - np.outer(bs, bs) / (s @ bs) + np.outer(y, y) / (s @ y))
 
 # %% ../../nbs/method/07a_bfgs.ipynb #9a6137dd
+HANDFUL = 4
+
+
+def large_box_step(hessian: Array, gradients: Array, lower: Array, upper: Array) -> Array:
+    "`box_step` for many weights. A diagonal Hessian is given as a vector, and any other goes to SciPy."
+    from scipy.optimize import minimize
+
+    if hessian.ndim == 1:
+        return np.asarray(np.clip(-gradients / hessian, lower, upper))
+    if gradients.ndim == 2:
+        return np.array([large_box_step(hessian, g, lower, upper) for g in gradients])
+    unit = np.linalg.norm(gradients / np.sqrt(np.diag(hessian))) / np.sqrt(np.diag(hessian)) + 1e-300
+    size = float(np.linalg.norm(gradients * unit)) or 1.0  # in these units all numbers are near one
+
+    def model(x: Array) -> tuple[float, Array]:
+        bend = hessian @ (unit * x)
+        return float((gradients + bend / 2) @ (unit * x)) / size, unit * (gradients + bend) / size
+
+    options: Any = {"ftol": 1e-14, "gtol": 1e-8}
+    bounds: Any = np.column_stack([lower / unit, upper / unit])
+    x = minimize(model, 0 * unit, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    return np.asarray(np.select([x <= bounds[:, 0], x >= bounds[:, 1]], [lower, upper], unit * x))
+
+
 def box_step(hessian: Array, gradients: Array, lower: Array, upper: Array) -> Array:
     "The d between `lower` and `upper` that minimises g·d + d·Bd/2, for one gradient g or for each row of several."
+    if hessian.ndim == 1 or len(hessian) > HANDFUL:
+        return large_box_step(hessian, gradients, lower, upper)
     g = np.atleast_2d(gradients)
     best, lowest = np.zeros(g.shape), np.full(len(g), np.inf)
     for combination in product(("free", "lower", "upper"), repeat=len(hessian)):

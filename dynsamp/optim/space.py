@@ -6,11 +6,12 @@
 __all__ = []
 
 # %% ../../nbs/method/08a_logarithms.ipynb #739913db
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from dynsamp.core.arrays import Array
+from dynsamp.core.arrays import Array, Mask
 from dynsamp.optim.quasi_newton import Scales, box_step
 
 # %% ../../nbs/method/08a_logarithms.ipynb #232a680a
@@ -23,6 +24,22 @@ class Space(Scales):
     "Steps and intervals in the logarithm of the scales. `ripples` has the `ripple` of each parameter's fidelity."
 
     ripples: Array | float = 0.0
+    may_vanish: Mask | bool = False  # the other parameters that can be zero, as one of several weights can
+    most: float = math.inf  # an upper bound on every parameter
+
+    @property
+    def offset(self) -> Array:
+        "Positive for the parameters that may vanish."
+        return np.where(self.may_vanish, self.typical / 4, super().offset)
+
+    def units(self, weights: Array) -> Array:
+        "What a change is relative to. For a parameter that may vanish, that is its scale."
+        return np.where(self.may_vanish, self.scale(weights), super().units(weights))
+
+    def reach(self, weights: Array, factor: float = 4.0) -> tuple[Array, Array]:
+        "The box for one step, within the bounds."
+        lower, upper = super().reach(weights, factor)
+        return lower, np.clip(self.most - weights, 0, upper)
 
     def newton_point(self, weights: Array, hessian: Array, gradients: Array, factor: float = 4.0) -> Array:
         "λ⁺ for one gradient g or for each row of several. `hessian` is H, and no scale changes by more than `factor`."
@@ -44,7 +61,7 @@ class Space(Scales):
     def escaped(self, weights: Array) -> bool:
         "Whether a parameter has run off towards infinity, or all the weights towards zero."
         relative = weights / self.typical
-        smallest = min([relative[self.is_weight].max(), *relative[~self.is_weight]])
+        smallest = min([relative[self.is_weight].max(), *(self.scale(weights) / self.typical)[~self.is_weight]])
         return bool(relative.max() > ESCAPE or smallest < 1 / ESCAPE)
 
     def ripple(self, weights: Array) -> float:

@@ -28,6 +28,8 @@ class Request:
     seam: float = math.inf  # in a tile, the most by which any one pixel may be off
     hessian: bool = False  # whether `derivatives` must give the Hessian
     exact: bool = False  # whether the derivatives are for a user, and so must not be clipped as a learner's may be
+    factors: Array | None = None  # on the fidelities' weights, for each pixel; only if the prior `takes_factors`
+    in_factors: bool = False  # whether the derivatives are in the logarithms of those, and not in the weights
 
 # %% ../../nbs/source/priors/prior.ipynb #1743733c
 class Conditions(NamedTuple):
@@ -71,6 +73,8 @@ class Prior(ABC):
         Whether it takes NaN for a missing pixel. By default such pixels are filled in for it.
     uses_spacing : bool
         Whether it heeds the size of a pixel. By default a model warns of pixels of another shape than it has seen.
+    takes_factors : bool
+        Whether its fidelities' weights can vary from pixel to pixel, as `weight_grid` needs. By default they cannot.
     tiles_in_memory : bool
         Whether an array of more than `most_samples` values is cut into tiles, as a file always is. By default it is.
     """
@@ -80,6 +84,7 @@ class Prior(ABC):
     option_names: ClassVar[tuple[str, ...]] = ()
     handles_missing: ClassVar[bool] = False
     uses_spacing: ClassVar[bool] = False
+    takes_factors: ClassVar[bool] = False
     tiles_in_memory: ClassVar[bool] = True
 
     @abstractmethod

@@ -26,6 +26,7 @@ class Parameter(NamedTuple):
     is_weight: bool = True  # False for a shape parameter, such as a threshold
     least: float = 0.0
     ripple: float = 0.0  # the height of false minima in the loss, as a share of it
+    may_vanish: bool = False  # whether a shape parameter can be zero
 
 # %% ../../nbs/source/priors/weighted.ipynb #4e4a71bf
 @dataclass(frozen=True)

@@ -22,10 +22,26 @@ from dynsamp.priors.prior import Request
 from dynsamp.show.style import COLOURS, GREY, Picture, draw_image, panels
 
 # %% ../../nbs/source/show/plots.ipynb #3b70374f
+def draw_map(plot: Axes, fit: Fit) -> None:
+    "The map of the first weight that is not zero, in the proportions of the image. Of a volume, its middle layer."
+    name, weights = next((name, value) for name, value in fit.weights.items() if np.ndim(value) and value.any())
+    rows, columns = (fit.model.image_shape or weights.shape)[-2:]
+    layer = weights[len(weights) // 2] if weights.ndim == 3 else weights
+    drawn = plot.imshow(layer, norm="log", extent=(0, columns, rows, 0))
+    ticks = [float(f"{tick:.2g}") for tick in np.geomspace(layer.min(), layer.max(), 6)[1:-1]]
+    plot.figure.colorbar(drawn, label=name, format="%g", ticks=ticks).minorticks_off()
+    plot.set(xlabel="column", ylabel="row")
+    plot.grid(False)
+
+
 def plot_weights(fit: Fit) -> Picture:
-    "Each weight, the loss and the sample size along the iterations."
-    figure, (*plots, loss, size) = panels(len(fit.weights) + 2, height=2.8)
-    for plot, (name, value) in zip(plots, fit.weights.items(), strict=True):
+    "Each weight, or else their map; and the loss and the sample size along the iterations."
+    even = {name: value for name, value in fit.weights.items() if not np.ndim(value)}
+    has_map = len(even) < len(fit.weights)
+    figure, (*plots, loss, size) = panels(has_map + len(even) + 2, height=2.8)
+    if has_map:
+        draw_map(plots.pop(0), fit)
+    for plot, (name, value) in zip(plots, even.items(), strict=True):
         plot.plot([*(step.weights[name] for step in fit.history), value], "o-", markersize=4)
         plot.axhspan(*fit.intervals[name], alpha=0.2)
         plot.set_ylabel(name)

@@ -178,7 +178,7 @@ def test_a_processor_without_wide_registers_gives_the_same(tmp_path):
     image, model = np.random.default_rng(0).random((1, 40, 45)), random_model((1, 40, 45))
     model.save(tmp_path / "m.json")
     np.save(tmp_path / "x.npy", image)
-    program = "import dynsamp as ds, numpy as np; assert ds.priors.filters.vectors.LANES == 16\n"
+    program = "import dynsamp as ds, numpy as np; assert ds.priors.vectors.LANES == 16\n"
     program += "np.save('y.npy', ds.Model.load('m.json').denoise(np.load('x.npy'), 1e-3))"
     generic = {
         "NUMBA_CPU_NAME": "generic",
@@ -194,7 +194,7 @@ def test_a_processor_without_wide_registers_gives_the_same(tmp_path):
 AT_ONE_WIDTH = """
 import numpy as np
 from dynsamp.priors.filters.borders import average
-from dynsamp.priors.filters.vectors import LANES
+from dynsamp.priors.vectors import LANES
 out = np.zeros(64)
 average(np.ones(64), 0, 0, 0, 1, out, 0)  # writes one vector
 print(LANES, int(out.sum()), len(average.stats.cache_hits))

@@ -27,7 +27,7 @@ from dynsamp.priors.filters.products import (
     apply_weighted,
     correlate,
 )
-from dynsamp.priors.filters.vectors import LANES
+from dynsamp.priors.vectors import LANES
 
 # %% ../../../nbs/source/priors/filters/bank.ipynb #ce21fb4b
 WINDOW = {2: (5, 5), 3: (3, 3, 3)}  # by the number of dimensions

@@ -10,7 +10,7 @@ import numpy as np
 
 from dynsamp.core.compilation import compiled
 from dynsamp.priors.filters.products import Floats, index
-from dynsamp.priors.filters.vectors import LANES, load, multiply_add, splat, store
+from dynsamp.priors.vectors import LANES, load, multiply_add, splat, store
 
 # %% ../../../nbs/source/priors/filters/borders.ipynb #6e05a75c
 @compiled

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dynsamp.core.compilation import compiled
-from dynsamp.priors.filters.vectors import LANES, load, multiply_add, prefetch, splat, store, total
+from dynsamp.priors.vectors import LANES, load, multiply_add, prefetch, splat, store, total
 
 # %% ../../../nbs/source/priors/filters/products.ipynb #f2fcc8eb
 Floats = NDArray[Any]  # C-contiguous, in single or double precision

@@ -13,8 +13,9 @@ import numpy as np
 
 from dynsamp.core.arrays import Array
 from dynsamp.core.derivatives import Derivatives
+from dynsamp.priors.linearised import Linearised, clipped, linear_tolerance
 from dynsamp.priors.prior import Request
-from dynsamp.priors.tv.adjoint import by_adjoint, by_sensitivities
+from dynsamp.priors.tv.adjoint import by_adjoint, by_sensitivities, state_matrix
 from dynsamp.priors.tv.fast_problem import FastProblem
 from dynsamp.priors.tv.matrix import factors_fit
 from dynsamp.priors.tv.solver import solve
@@ -31,27 +32,17 @@ def completed(target: Array, stand_in: Array) -> Array:
 def exact_derivatives(problem: FastProblem, clean: Array, tol: float) -> Derivatives:
     "The loss and its gradient, from a solution that is within `tol` of the exact one."
     solution = solve(problem, tol)
-    return by_adjoint(solution, completed(problem.grid.embed(clean), solution.u), min(30 * tol, 0.03))
+    return by_adjoint(solution, completed(problem.grid.embed(clean), solution.u), linear_tolerance(tol))
 
 # %% ../../../nbs/source/priors/tv/derivatives.ipynb #4ea1d159
-STEEPEST = 5.0
-
-
 def clip_sensitivity(found: Derivatives, solution: Solution) -> Derivatives:
     "The derivatives, scaled down to those of a sensitivity of at most `STEEPEST` times ‖û − f‖."
     problem = solution.problem
     if isinstance(problem, FastProblem) and problem.only_gaussian:
         return found
     parameters = np.array([value for term in problem.terms for value in (term.weight, *term.shape)])
-    most = STEEPEST * math.sqrt(math.prod(problem.grid.widths)) * distance(problem.grid, solution.u, problem.f)
-    if found.hessian is None:
-        sizes, most = np.abs(found.gradient), most * math.sqrt(2 * found.loss)
-    else:
-        sizes = np.sqrt(np.diag(found.hessian))
-    if not (size := float(np.max(parameters * sizes))) > most:
-        return found
-    hessian = None if found.hessian is None else found.hessian * (most / size) ** 2
-    return replace(found, gradient=found.gradient * (most / size), hessian=hessian)
+    removed = math.sqrt(math.prod(problem.grid.widths)) * distance(problem.grid, solution.u, problem.f)
+    return clipped(found, parameters, removed)
 
 # %% ../../../nbs/source/priors/tv/derivatives.ipynb #60c712e6
 def learner_derivatives(problem: FastProblem, clean: Array, request: Request) -> Derivatives:
@@ -66,3 +57,17 @@ def learner_derivatives(problem: FastProblem, clean: Array, request: Request) ->
             linear_tol = 0.0
     differentiate = by_sensitivities if request.hessian else by_adjoint
     return clip_sensitivity(differentiate(solution, completed(target, solution.u), linear_tol), solution)
+
+# %% ../../../nbs/source/priors/tv/derivatives.ipynb #d4ee4982
+def linearised(problem: FastProblem, clean: Array, request: Request) -> Linearised:
+    "The state equation, solved and linearised. The problem's weights are arrays."
+    grid, origin = problem.grid, 0.0 if request.exact else completed(problem.grid.embed(clean), problem.f)
+    problem = problem if request.exact else replace(problem, caution=0.1)
+    solution = (solve if request.warm_start else semismooth_newton)(problem, request.tol, origin=origin)
+    matrix = state_matrix(solution)
+
+    def solve_linear(rhs: Array) -> tuple[Array, bool]:
+        found, converged = matrix.solve(grid.embed(rhs[0]), linear_tolerance(request.tol))
+        return grid.crop(found)[None].astype(float), converged
+
+    return Linearised(solution.pixels[None], problem.pixels, [], solve_linear, solution.converged)

@@ -27,8 +27,8 @@ from dynsamp.priors.tv.sweeps import DataTerm, Schedule, defect, distance
 def typical_curvature(terms: Sequence[Fidelity], pixels: Array) -> float:
     "The secant of the data term's slope, from the mean of the pixels over half their range."
     middle, reach = np.full(1, pixels.mean()), float(np.ptp(pixels)) / 2 or 0.5
-    rise = sum(t.weight * (t.slope(middle + reach, middle) - t.slope(middle, middle))[0] for t in terms)
-    return float(rise / reach) or sum(term.weight for term in terms)
+    rise = sum(np.mean(t.weight) * (t.slope(middle + reach, middle) - t.slope(middle, middle))[0] for t in terms)
+    return float(rise / reach) or float(sum(np.mean(term.weight) for term in terms))
 
 # %% ../../../nbs/source/priors/tv/fast_problem.ipynb #8ad9f582
 shared_grid = lru_cache(4)(AlignedGrid)  # images of one shape need only one mask
@@ -45,10 +45,24 @@ class FastProblem(Problem):
         if type(self.grid) is Grid:
             vars(self).update(grid=shared_grid(self.grid.shape, self.grid.widths, self.grid.boundary))
 
+    def on_nodes(self, weight: Array | float) -> Array | float:
+        "A weight as the kernels take it: one number, or one for each node."
+        return self.grid.embed(weight) if isinstance(weight, np.ndarray) else float(weight)
+
+    @cached_property
+    def gaussian_weight(self) -> Array | float:
+        "The curvature of the ramps that never level off."
+        return sum(t.weight * t.ramp()[0] for t in self.terms if isinstance(t, Ramp) and t.ramp()[1] == math.inf)
+
+    @cached_property
+    def quadratic(self) -> float:
+        "Its least value in the image."
+        return float(np.min(self.gaussian_weight))
+
     @cached_property
     def others(self) -> tuple[Ramp | None, list[Fidelity]]:
         "The remaining terms: one ramp, which the kernels treat exactly, and those that must be linearised."
-        rest = [t for t in self.terms if t.weight and not (isinstance(t, Ramp) and t.ramp()[1] == math.inf)]
+        rest = [t for t in self.terms if np.any(t.weight) and not (isinstance(t, Ramp) and t.ramp()[1] == math.inf)]
         ramp = next((term for term in rest if isinstance(term, Ramp)), None)
         return ramp, [term for term in rest if term is not ramp]
 
@@ -71,8 +85,8 @@ class FastProblem(Problem):
     def data_term(self, u: Array, slopes: Sequence[Array] = (), bends: Sequence[Array] = ()) -> DataTerm:
         "The fidelities for the kernels, exact at `u`. The linearised terms take these slopes and curvatures, if given."
         (ramp, linearised), x = self.others, self.grid.crop(u)
-        curvature: Array | float = self.quadratic
-        b = self.quadratic * self.f
+        curvature = self.on_nodes(self.gaussian_weight)
+        b = curvature * self.f
         for k, term in enumerate(linearised):
             slope, bend = (slopes[k], bends[k]) if slopes else (term.slope(x, self.pixels), np.zeros(x.shape))
             curvature = curvature + self.grid.embed(term.weight * bend)
@@ -80,7 +94,7 @@ class FastProblem(Problem):
         if ramp is None:
             return DataTerm(curvature, b, self.floor)
         steepness, threshold = ramp.ramp()
-        return DataTerm(curvature, b, self.floor, float(ramp.weight * steepness), float(threshold), self.f)
+        return DataTerm(curvature, b, self.floor, self.on_nodes(ramp.weight * steepness), float(threshold), self.f)
 
     def size(self, u: Array, origin: Array | float = 0.0) -> float:
         "What errors are relative to: the distance of `u` from `origin`, but not less than rounding can resolve."

@@ -92,7 +92,7 @@ def _primal_step(
             reach = tau / (real(1) + tau * bend)
             change = reach * force
             if f is not None:
-                k = reach * steepness
+                k = reach * at(steepness, c, i)
                 change -= min(max((x - f[c, i] + change) * (k / (real(1) + k)), -k * threshold), k * threshold)
             change = max(change, floor - x) * bit(mask[i], 0, real)
             ahead[c, i] = x + change + change
@@ -160,7 +160,7 @@ def squared_residual(u: Array, p: Array, data: Any, f: Any, grid: Geometry, firs
         for i in range(index(first), index(last)):
             residual = at(curvature, c, i) * u[c, i] - b[c, i]
             if f is not None:
-                residual += steepness * min(max(u[c, i] - f[c, i], -threshold), threshold)
+                residual += at(steepness, c, i) * min(max(u[c, i] - f[c, i], -threshold), threshold)
             for a in range(len(strides)):
                 residual -= scales[a] * (np.float64(p[c, a, i + index(strides[a])]) - p[c, a, i])
             residual = residual if u[c, i] > floor else min(residual, 0.0)

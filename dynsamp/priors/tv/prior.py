@@ -7,65 +7,37 @@ __all__ = []
 
 # %% ../../../nbs/source/priors/tv/prior.ipynb #94f0444b
 import math
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Self
 
 import numpy as np
 
 from dynsamp.core.arrays import Array
-from dynsamp.core.checks import ConvergenceWarning, check_choice, moderate, warn
+from dynsamp.core.checks import check_choice, moderate
 from dynsamp.core.derivatives import Derivatives
-from dynsamp.core.image import Spacing
-from dynsamp.core.missing import filled
-from dynsamp.priors.data_term import checked_weights, fidelities, parameters_of, terms_of, typical_weights
 from dynsamp.priors.fidelities import Fidelity, Ramp
-from dynsamp.priors.prior import SEAM, Request, Scene
-from dynsamp.priors.tv.derivatives import exact_derivatives, learner_derivatives
+from dynsamp.priors.linearised import Linearised
+from dynsamp.priors.prior import Request
+from dynsamp.priors.tv.derivatives import exact_derivatives, learner_derivatives, linearised
 from dynsamp.priors.tv.fast_problem import FastProblem, GridWithHoles
 from dynsamp.priors.tv.grid import Grid
 from dynsamp.priors.tv.solver import solve
 from dynsamp.priors.tv.ssn import semismooth_newton
-from dynsamp.priors.weighted import Parameter, WeightedPrior
-
-# %% ../../../nbs/source/priors/tv/prior.ipynb #3c13cc8f
-def mesh_widths(h: float | None, shape: tuple[int, ...], spacing: Spacing | None) -> tuple[float, ...]:
-    "The mesh width along each axis. Without `h`, the finest is one over the number of columns."
-    steps = spacing or (1.0,) * len(shape)
-    return tuple((h or 1 / shape[-1]) * step / min(steps) for step in steps)
+from dynsamp.priors.variational import Variational, mesh_widths, warn_if_inexact, without_missing
 
 # %% ../../../nbs/source/priors/tv/prior.ipynb #0debd020
 def grid_for(noisy: Array, widths: tuple[float, ...], boundary: str) -> tuple[Grid, Array]:
     "The grid of an image in which NaN is missing, and the image without NaN."
-    missing = np.isnan(noisy)
-    if not missing.any():
-        return Grid(noisy.shape[1:], widths, boundary), noisy
-    holes = missing.all(axis=0)  # a pixel that has some of its channels stays on the grid
-    pixels = np.where(holes, 0, filled(noisy) if (missing != holes).any() else noisy)
+    holes, pixels = without_missing(noisy)
+    if not holes.any():
+        return Grid(noisy.shape[1:], widths, boundary), pixels
     return GridWithHoles(noisy.shape[1:], widths, boundary, holes), pixels
 
-# %% ../../../nbs/source/priors/tv/prior.ipynb #454b6cea
-# Measured on a photograph, a brain and blocks, with noise of 0.03 and 0.1
-AMONG_NOISE = {2: {1.0: 64}, 3: {1.0: 24, 1.5: 32}}  # the pixels that suffice if w is at most so many noise levels
-RAMP_SCALES = 48  # so many times the size of what a fidelity gives way to
-
-
-def reach_of(term: Fidelity, h: float, scene: Scene) -> float:
-    "How far a cut is felt under this one fidelity, in pixels of the finest axis."
-    level = np.full(1, scene.brightness)
-    w = 1 / (term.weight * h * (float(np.max(term.curvature(level, level))) or 1.0))
-    among_noise = [enough for ratio, enough in AMONG_NOISE[scene.dimensions].items() if w <= ratio * scene.noise]
-    ends = np.maximum(level + [-scene.span, scene.span], term.floor + 1e-9)
-    largest_slope = float(np.abs(term.slope(ends, level.repeat(2))).max())
-    return max(min([w / (SEAM * scene.span), *among_noise]), RAMP_SCALES / (term.weight * largest_slope * h))
-
 # %% ../../../nbs/source/priors/tv/prior.ipynb #6ead6a40
-PULL = 1.5  # in units of 1/h; about what the best Gaussian weight gives on the brain slices
 GAUSSIAN_TILE = 9_000_000  # values, at about 100 bytes each; the other fidelities need more memory
 
 # %% ../../../nbs/source/priors/tv/prior.ipynb #90978cb2
 @dataclass(frozen=True)
-class TotalVariation(WeightedPrior):
+class TotalVariation(Variational):
     "It minimises Σ ε/2 |∇u|² + H(|∇u|) + Σᵢ λᵢ φᵢ(u, f). `Model` explains the fields."
 
     _: KW_ONLY
@@ -77,34 +49,26 @@ class TotalVariation(WeightedPrior):
 
     name, description = "tv", "total variation"
     option_names = ("noise", "gamma", "epsilon", "h", "boundary")
-    handles_missing = uses_spacing = True
-    tiles_in_memory = False  # so that `tol` bounds the distance from the solution for the whole image
+    uses_spacing = True
 
     def __post_init__(self) -> None:
-        weights, kinds = checked_weights(self.weights)
+        super().__post_init__()
         check_choice(self.boundary, "boundary", ("neumann", "dirichlet"))
-        vars(self).update(
-            weights=weights,
-            noise=kinds,
-            gamma=moderate(self.gamma, "gamma"),
-            epsilon=moderate(self.epsilon, "epsilon", zero=True),
-            h=None if self.h is None else moderate(self.h, "h", most=1e12),
-        )
+        vars(self).update(epsilon=moderate(self.epsilon, "epsilon", zero=True))
 
     def problem(self, noisy: Array, request: Request) -> FastProblem:
         "The denoising problem of one image."
         grid, pixels = grid_for(noisy, mesh_widths(self.h, noisy.shape[1:], request.spacing), self.boundary)
-        terms = terms_of(self.noise, self.weights, self.gamma)
-        return FastProblem(grid, pixels, terms, self.gamma, self.epsilon, request.threads)
+        return FastProblem(grid, pixels, self._fidelities(noisy, request), self.gamma, self.epsilon, request.threads)
 
     def solve(self, noisy: Array, request: Request) -> Array:
         solution = (solve if request.warm_start else semismooth_newton)(self.problem(noisy, request), request.tol)
-        if not solution.converged:
-            message = f"denoising stopped at a relative error of up to {solution.error:.1e}, above tol={request.tol:g}"
-            warn(message, ConvergenceWarning)
+        warn_if_inexact(solution.error, request)
         return solution.pixels
 
     def derivatives(self, clean: Array, noisy: Array, request: Request) -> Derivatives:
+        if request.factors is not None:
+            return super().derivatives(clean, noisy, request)
         if request.exact:
             return exact_derivatives(self.problem(noisy, request), clean, request.tol)
         found = learner_derivatives(self.problem(noisy, request), clean, request)
@@ -113,40 +77,10 @@ class TotalVariation(WeightedPrior):
         counted, solved = (int(np.count_nonzero(~np.isnan(image))) for image in (clean, noisy))
         return replace(found, hessian=counted / max(solved, 1) * found.hessian)  # only those counted curve the loss
 
-    def reach(self, scene: Scene) -> float:
-        return min(reach_of(term, self.h or 1, scene) for term in self.active_terms)
-
-    def for_shape(self, shape: tuple[int, ...]) -> Self:
-        return replace(self, h=self.h or 1 / shape[-1])
-
-    @classmethod
-    def untrained(cls, **options: Any) -> Self:
-        kinds = fidelities(options.pop("noise", "gaussian"))
-        return cls({name: 1.0 for kind in kinds for name in kind.parameters()}, **options)
-
-    def parameters(self) -> list[Parameter]:
-        return [parameter for kind in self.noise for parameter in parameters_of(kind)]
-
-    def typical(self, clean: Array, noisy: Array) -> Array:
-        return typical_weights(self.noise, clean, noisy, PULL, self.h or 1.0, self.gamma)
-
-    def pixel_size(self, shape: tuple[int, ...], spacing: Spacing | None) -> float:
-        return math.prod(mesh_widths(self.h, shape, spacing))
-
-    @property
-    def active_terms(self) -> Sequence[Fidelity]:
-        "The fidelities whose weight is not zero."
-        return [term for term in terms_of(self.noise, self.weights, self.gamma) if term.weight]
+    def _linearised(self, clean: Array, noisy: Array, request: Request) -> Linearised:
+        return linearised(self.problem(noisy, request), clean, request)
 
     @property
     def most_samples(self) -> int:
         quadratic = all(isinstance(term, Ramp) and term.ramp()[1] == math.inf for term in self.active_terms)
         return GAUSSIAN_TILE if quadratic else super().most_samples
-
-    @property
-    def darkens(self) -> bool:
-        return any(term.darkens for term in self.active_terms)
-
-    @property
-    def removes_outliers(self) -> bool:
-        return any(kind.robust for kind in self.noise)

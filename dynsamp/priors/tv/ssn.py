@@ -79,7 +79,7 @@ class Problem:
 def energy(problem: Problem, u: Array) -> float:
     "E(u)."
     size = length(problem.grid.gradient(u))
-    data = sum(term.weight * term.value(problem.grid.crop(u), problem.pixels).sum() for term in problem.terms)
+    data = sum((term.weight * term.value(problem.grid.crop(u), problem.pixels)).sum() for term in problem.terms)
     return float((problem.epsilon / 2 * size**2 + huber(size, problem.gamma)).sum() + data)
 
 

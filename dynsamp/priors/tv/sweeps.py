@@ -63,7 +63,7 @@ class DataTerm(NamedTuple):
     curvature: Array | float
     b: Array
     floor: float = -math.inf
-    steepness: float = 0.0
+    steepness: Array | float = 0.0
     threshold: float = 0.0
     f: Array | None = None
 
