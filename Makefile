@@ -32,18 +32,19 @@ $(DEMO_VENV)/bin/dynsamp: $(DEMO_INPUTS)
 	$(DEMO_VENV)/bin/python -m pip install --quiet .
 	touch $@
 
-demo: $(DEMO_VENV)/bin/dynsamp ## Learn both priors from brain slices
+demo: $(DEMO_VENV)/bin/dynsamp ## Learn total variation and filters from brain slices
 	$< demo
 
 # The two workers fill two cores. BLAS's threads would spin beside them, and double the time of a Newton solve.
 test: $(DEV) ## Run the tests, the notebooks and the site's browser tests
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests -n 2 --dist worksteal -m 'not lab' -ra $(ARGS)
 
-KERNEL_TESTS := test_filter_energy or filters_in_tiles or double_precision or nearly_blank or priors/filters
-test-widths: $(DEV) ## Run the filters' tests at both vector widths, whichever this processor prefers
+KERNEL_TESTS := test_filter_energy or filters_in_tiles or double_precision or nearly_blank or priors/filters or priors/vectors
+KERNEL_TESTS += or (both_solvers and grey) or regulariser/sweeps
+test-widths: $(DEV) ## Run the vector kernels' tests at both widths, whichever this processor prefers
 	for lanes in 16 32; do \
 		DYNSAMP_LANES=$$lanes OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest tests/filters/test_filter_energy.py \
-			tests/commands/test_large_files.py tests/test_notebooks.py -k '$(KERNEL_TESTS)' -ra $(ARGS) || exit; \
+			tests/commands/test_large_files.py tests/priors/test_regularisers.py tests/test_notebooks.py -k '$(KERNEL_TESTS)' -ra $(ARGS) || exit; \
 	done
 
 test-quarto: $(DEV) ## Build the site with Quarto, which must be on PATH, and run its browser tests

@@ -53,6 +53,7 @@ ALIASES = {
     "denoising.checks:real_pair": "core.arrays:real_pair",
     "denoising.checks:real_pixels": "core.arrays:float_pixels",
     "denoising.cliffs": "priors.tv.derivatives",
+    "denoising.cliffs:STEEPEST": "priors.linearised:STEEPEST",
     "denoising.cliffs:tempered": "priors.tv.derivatives:clip_sensitivity",
     "denoising.compilation": "core.compilation",
     "denoising.compilation:BLOCK": "priors.tv.sweeps:BLOCK",

@@ -40,8 +40,8 @@ def lengths(text: str) -> tuple[float, ...]:
 
 # %% ../nbs/source/cli.ipynb #d9dd3682
 def weight_grid(text: str) -> tuple[int, ...] | str:
-    "Whole numbers separated by commas, or the word auto."
-    return text if text == "auto" else tuple(map(int, text.split(",")))
+    "Whole numbers as in 8,8 or 8x8, or the word auto."
+    return text if text == "auto" else tuple(map(int, re.split("[,x×]", text)))
 
 
 def model_path(text: str) -> Path | None:

@@ -22,9 +22,9 @@ from ..data.pairs import Pairs
 from ..learning.learn import learn
 
 # %% ../../nbs/source/benchmark/coverage.ipynb #e31443c2
-def slices(**noise: Any) -> Pairs:
-    "The 100 brain slices with this noise."
-    clean = brain_slices(100)
+def slices(count: int = 100, **noise: Any) -> Pairs:
+    "So many brain slices with this noise."
+    clean = brain_slices(count)
     return Pairs(clean, add_noise(clean, seed=0, **noise))
 
 # %% ../../nbs/source/benchmark/coverage.ipynb #6ac591dc

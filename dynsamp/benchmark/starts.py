@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/source/benchmark/starts.ipynb #0b0ab387
+# %% ../../nbs/source/benchmark/starts.ipynb #33fece8a
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -15,16 +15,18 @@ from typing import Any
 
 import numpy as np
 
-from dynsamp.benchmark.coverage import error
+from dynsamp.benchmark.coverage import error, slices
 from dynsamp.benchmark.tgv import ramps
 from dynsamp.core.threads import available_cores
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.learn import learn
-from dynsamp.paper.results import table_2
 
-# %% ../../nbs/source/benchmark/starts.ipynb #e69c8463
+# %% ../../nbs/source/benchmark/starts.ipynb #d7ccf267
 CASES: dict[str, tuple[Callable[[], Pairs], dict[str, Any]]] = {
-    "Gaussian and impulse": (table_2(30, 0).pairs, {"noise": "gaussian,impulse", "boundary": "dirichlet"}),
+    "Gaussian and impulse": (
+        partial(slices, 30, gaussian=0.005**0.5, missing=0.05),
+        {"noise": "gaussian,impulse", "boundary": "dirichlet"},
+    ),
     "TGV": (lambda: Pairs.simulated(ramps(60, 64), gaussian=0.05), {"prior": "tgv"}),
 }
 
@@ -34,7 +36,7 @@ def database(case: str) -> Pairs:
     "The pairs of a case, made once in each process."
     return CASES[case][0]()
 
-# %% ../../nbs/source/benchmark/starts.ipynb #7cb25be6
+# %% ../../nbs/source/benchmark/starts.ipynb #e75792a6
 def one_start(case: str, optimum: dict[str, float], seed: int) -> dict[str, float]:
     "What the default learner makes of the start that this seed draws."
     factors = 100 ** np.random.default_rng(seed).uniform(-1, 1, len(optimum))
@@ -43,7 +45,7 @@ def one_start(case: str, optimum: dict[str, float], seed: int) -> dict[str, floa
     missed = error(fit.weights, optimum) > 0.05
     return {"converged": fit.converged, "wrongly converged": fit.converged and missed, "solves": fit.solves}
 
-# %% ../../nbs/source/benchmark/starts.ipynb #591a4082
+# %% ../../nbs/source/benchmark/starts.ipynb #96c3b972
 def starts(case: str, seeds: int = 100) -> dict[str, Any]:
     "The means over the seeds. The optimum is that of full-batch BFGS at a tight tolerance."
     pairs, options = database(case), CASES[case][1]

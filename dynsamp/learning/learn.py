@@ -18,6 +18,7 @@ import numpy as np
 from dynsamp.core.arrays import Array
 from dynsamp.core.checks import ConvergenceWarning, warn
 from dynsamp.core.threads import thread_count
+from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.checkpoint import read_header
 from dynsamp.learning.executors import as_executor
@@ -178,7 +179,7 @@ def learn(
     loss : {"mse", "l1", "ssim"} or callable
         What is minimised: the squared error, the absolute error, or one less the structural similarity. A function
         takes the denoised and the clean image, with their channels first and divided by `data_range`. It returns a
-        value of zero or more, and its gradient in the first. `noise="auto"` ranks by PSNR whatever the loss.
+        value, zero at best, and its gradient in the first. `noise="auto"` ranks by PSNR whatever the loss.
     weight_grid : tuple of int or "auto", optional
         Lets the fidelities' weights vary over the image, by a factor for each of (rows, columns) patches. A volume can
         have three entries. "auto" chooses the grid, or none, on a validation set.
@@ -199,7 +200,8 @@ def learn(
         gains little from `workers`. With two weights the two solvers' runs can take different paths.
     rtol : float
         The accuracy wanted, as ‖λ_S − λ‖₁/‖λ_S‖₁, where λ is the whole database's optimum. Any other parameter
-        must be that accurate by itself, and a weight map in the root mean square over the patches that matter.
+        must be that accurate by itself, or beside its typical size if it can be zero. A weight map must be so in the
+        root mean square over the patches that matter.
     seed : int or None
         Fixes the samples, and with them the result. None draws a fresh seed.
     theta : float
@@ -247,6 +249,7 @@ def learn(
     if not isinstance(prior, str | WeightedPrior):
         raise TypeError(f"prior must be a name, such as {DEFAULT_PRIOR!r}, or a Regulariser, not {prior!r:.60}")
     kind, threads = prior_named(prior if isinstance(prior, str) else prior.name), thread_count(workers)
+    noise = getattr(prior, "noise", noise) if isinstance(noise, str) and noise == "gaussian" else noise
     seed, own_loss = chosen_seed(seed, checkpoint), loss_named(loss)
     options = Options(
         noise, method, stop, rtol, seed, theta, initial_sample, start, max_iterations, weight_grid, sparsity
@@ -261,7 +264,8 @@ def learn(
     settings = prior_settings(prior, **of_prior) | {"data_range": recorded_range if data_range is None else data_range}
     setup = Setup(pairs, settings, threads, as_executor(executor), Progress(progress), solver, kind.name, own_loss)
     follow_noise = setup.follow(follow_noise, kind.name)
-    loss_id = check_gradient(own_loss, *map(setup.model.scaled, pairs[0])) if own_loss else "mse"
+    some_pairs = ([*map(setup.model.scaled, pairs[k])] for k in spread(len(pairs)))
+    loss_id = check_gradient(setup.loss, some_pairs) if setup.loss else "mse"
     if checkpoint is not None:
         setup.journal.attach(checkpoint, pairs.fingerprint(), run_settings(setup, options, follow_noise, loss_id))
 

@@ -14,50 +14,28 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Array
-from dynsamp.data.items import spread
-from dynsamp.data.pairs import Pairs
 from dynsamp.learning.blur import blur_advice
 from dynsamp.learning.diagnostics import check_fit, disagreement
 from dynsamp.learning.evaluator import Evaluator, model_at
 from dynsamp.learning.fit import Candidate, Fit, Step, mapped
-from dynsamp.learning.options import Options, first_size
+from dynsamp.learning.optimising import RULE_MET, accuracy_for, loss_scale, optimise, optimise_from, with_penalty
+from dynsamp.learning.options import Options
 from dynsamp.learning.scores import estimated_gain
 from dynsamp.learning.selection import CANDIDATES, TIE, TRIAL_GAIN, decibels, trial, validation_pairs, winner
 from dynsamp.learning.setup import Setup
 from dynsamp.learning.start import first_weights
 from dynsamp.learning.weight_maps import choose_grid, common_shape, map_oracle
 from dynsamp.models.solving import weighted_prior
-from dynsamp.optim.batch import Oracle
-from dynsamp.optim.bfgs import Outcome, Stop, dynamic_bfgs
-from dynsamp.optim.intervals import Estimate, StepRuleWithIntervals, StoppingRule
-from dynsamp.optim.newton import dynamic_newton
-from dynsamp.optim.penalty import Penalised, prices_for
-from dynsamp.optim.safeguards import LOSS_NOISE
+from dynsamp.optim.bfgs import Outcome, Stop
+from dynsamp.optim.intervals import Estimate
 from dynsamp.optim.space import Space
 from dynsamp.priors.data_term import fidelities
 from dynsamp.priors.weighted import options_of
 
-# %% ../../nbs/source/learning/learn_weights.ipynb #c7d262a8
-# Round numbers, which the coverage benchmark tests together. The first three divide min(rtol, LOOSEST).
-NEWTON_DIVISOR = 50  # gives the accuracy of a solve for "dynamic-newton"
-BFGS_DIVISOR = 250  # and for BFGS
-SLACK_DIVISOR = 12  # gives the slack in the intervals
-LOOSEST = 0.05
-STEP_DIVISOR = 5  # divides rtol to give the step rule's tolerance, which is 1% by default
+# %% ../../nbs/source/learning/learn_weights.ipynb #a0167707
 TRIAL_ACCURACY = 2e-3  # of a solve, while noise="auto" compares its candidates
 
-# %% ../../nbs/source/learning/learn_weights.ipynb #f1bea3fb
-def loss_scale(pairs: Pairs) -> float:
-    "About the share of the loss that is the denoiser's error. The noise in a recorrupted target is the rest."
-    return 0.04 if pairs.noisy_only else 1.0
 
-
-def accuracy_for(options: Options, pairs: Pairs) -> float:
-    "The accuracy of a solve, relative to the distance from the target."
-    divisor = NEWTON_DIVISOR if options.method == "dynamic-newton" else BFGS_DIVISOR
-    return float(min(options.rtol, LOOSEST) / divisor * loss_scale(pairs) ** 0.5)
-
-# %% ../../nbs/source/learning/learn_weights.ipynb #a0167707
 def by_name(oracle: Evaluator, values: Array) -> dict[str, Any]:
     "The model's weights at these values of what the oracle learns."
     if oracle.model.weight_map is not None:
@@ -78,54 +56,6 @@ def compare(setup: Setup, seed: int) -> tuple[list[Candidate], str]:
     if setup.pairs.noisy_only:
         sentence += " Their PSNRs are against noisy targets, so only their order counts."
     return candidates, sentence
-
-# %% ../../nbs/source/learning/learn_weights.ipynb #d208ff94
-def optimise(oracle: Oracle, start: Array, space: Space, options: Options) -> Outcome:
-    "Run the method that the options name, with their stopping rule."
-    size = first_size(options.method, options.initial_sample, oracle.population)
-    rng = np.random.default_rng(0 if options.method == "full-bfgs" else options.seed)
-    rtol, slack = options.rtol, min(options.rtol, LOOSEST) / SLACK_DIVISOR
-    step_tol = rtol / STEP_DIVISOR if options.stop == "step" else None
-    if options.method == "dynamic-newton":
-        return dynamic_newton(oracle, start, space, rng, size, rtol, slack, options.max_iterations, step_tol=step_tol)
-    intervals = StoppingRule(oracle, space, rtol, slack)
-    rule = intervals if step_tol is None else StepRuleWithIntervals(intervals, step_tol)
-    return dynamic_bfgs(oracle, start, rule, rng, size, options.theta, options.max_iterations)
-
-# %% ../../nbs/source/learning/learn_weights.ipynb #67bbd3f5
-RULE_MET = (Stop.ACCURATE, Stop.SHORT_STEP, Stop.SMALL_GAIN)
-
-
-def optimise_from(oracle: Oracle, start: Array, guess: Array, space: Space, options: Options) -> Outcome:
-    "Optimise from `start`, and if that ends on a plateau, from `guess` too."
-    first = optimise(oracle, start, space, options)
-    if first.stop in (*RULE_MET, Stop.EXHAUSTED, Stop.PREMATURE) or np.array_equal(start, guess):
-        return first
-    second, judges = optimise(oracle, guess, space, options), spread(oracle.population, 16)
-    ends = [oracle(judges, outcome.history[-1].weights).loss for outcome in (first, second)]
-    if ends[0] < (1 - LOSS_NOISE) * ends[1]:
-        return first
-    return replace(second, history=first.history + second.history)
-
-# %% ../../nbs/source/learning/learn_weights.ipynb #8906b2fc
-def with_penalty(oracle: Oracle, plain: Outcome, space: Space, options: Options) -> Outcome:
-    "The run under `options.sparsity` that follows this one without it."
-    last = plain.history[-1]
-    weights = plain.estimate.weights if plain.stop in RULE_MET else last.weights
-    penalised = Penalised(oracle, prices_for(options.sparsity, weights, last.loss, space))
-    outcome = optimise(penalised, weights, space, options)
-    return replace(outcome, history=plain.history + outcome.history)
-
-
-def sparsity_advice(fit: Fit) -> str:
-    "A sentence on what the penalty has done."
-    dropped = [name for name, value in fit.weights.items() if not np.any(value)]
-    if not dropped:
-        return "The penalty has left every term in, and has only made the weights smaller."
-    return (
-        f"The penalty has dropped {' and '.join(dropped)}. "
-        "It also shrinks the rest: for the best denoiser, learn those again without it."
-    )
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #74fb413e
 UNTRIED_STEP = 0.1  # a last Newton step longer than this is not added to an unconverged answer
@@ -186,6 +116,11 @@ def with_weight_map(even: Fit, setup: Setup, options: Options) -> Fit:
             f"Each weight of the map was learned from only {values} pixels, so the map may fit these pairs and no "
             'others. weight_grid="auto" (--weight-grid auto) chooses a grid on held-out pairs.'
         )
+    low, high = next(ends for ends in fit.intervals.values() if np.ndim(ends[1]) and ends[1].any())
+    if loose := np.count_nonzero(high > 10 * low):
+        caveats.append(
+            f"The pairs leave the weight of {loose} of the {high.size} patches open by over a factor of ten."
+        )
     untouched = {name: even.intervals[name] for name in even.intervals if not np.ndim(fit.weights.get(name, 0))}
     return replace(
         fit,
@@ -194,8 +129,8 @@ def with_weight_map(even: Fit, setup: Setup, options: Options) -> Fit:
         ranking=even.ranking,
         comparison=comparison,
         caveats=caveats,
-        converged=fit.converged and (even.converged or len(fit.weights) == 1),
-        message=fit.message if even.converged or len(fit.weights) == 1 else f"before the map, {even.message}",
+        converged=fit.converged and even.converged,
+        message=fit.message if even.converged else f"before the map, {even.message}",
     )
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #15b4ba71
@@ -207,6 +142,12 @@ def with_estimated_gain(fit: Fit, setup: Setup, follow_noise: bool) -> Fit:
     )
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #46c4aa0b
+def on_bounds(names: list[str], weights: Array, space: Space) -> list[str]:
+    "A sentence for each parameter that has ended on a positive lower bound."
+    held = (np.asarray(space.least) > 0) & (weights <= np.multiply(space.least, 1 + 1e-9))
+    return [f"{names[k]} is at the lowest value that the learner allows." for k in np.flatnonzero(held)]
+
+
 def learn_even_weights(setup: Setup, options: Options) -> Fit:
     "The fit of weights that are the same all over the image."
     candidates, comparison = compare(setup, options.seed) if options.noise == "auto" else ([], "")
@@ -225,10 +166,10 @@ def learn_even_weights(setup: Setup, options: Options) -> Fit:
         ranking=sorted(candidates, key=lambda candidate: -candidate.psnr),
         comparison=comparison,
         advice=advice,
-        caveats=[caveat] if caveat else [],
+        caveats=[*filter(None, [caveat]), *on_bounds(oracle.names, outcome.estimate.weights, space)],
     )
 
-
+# %% ../../nbs/source/learning/learn_weights.ipynb #618edbf7
 def without_idle_floors(fit: Fit, setup: Setup, options: Options) -> Fit:
     "The fit, learned again without any fidelity that has the weight zero but would still clip the images."
     kinds = options_of(fit.model.regulariser).get("noise", ())
@@ -243,6 +184,15 @@ def without_idle_floors(fit: Fit, setup: Setup, options: Options) -> Fit:
     return replace(again, intervals=intervals, history=history, ranking=fit.ranking, comparison=fit.comparison)
 
 
+def sparsity_advice(fit: Fit) -> str:
+    "A sentence on what the penalty has done."
+    dropped = [name for name, value in fit.weights.items() if not np.any(value)]
+    if not dropped:
+        return "The penalty has dropped nothing."
+    advice = " It also shrinks the rest: for the best denoiser, learn those again without it."
+    return f"The penalty has dropped {' and '.join(dropped)}." + advice * (fit.model.weight_map is None)
+
+# %% ../../nbs/source/learning/learn_weights.ipynb #928ab790
 def learn_weights(setup: Setup, options: Options, follow_noise: bool | None = False) -> Fit:
     "Learn the weights of the set-up's prior, and check the result."
     with closing(setup.progress):

@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/method/21_losses.ipynb #f63c4834
+# %% ../../nbs/method/21_losses.ipynb #bfa92b1a
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,14 +21,15 @@ from dynsamp.models.calibration import scale, unscale
 from dynsamp.models.denoiser import Denoiser
 from dynsamp.models.layouts import image_for
 from dynsamp.models.solving import Solver, pair_derivatives, weighted_prior
+from dynsamp.models.weight_maps import by_patch
 from dynsamp.priors.prior import Prior, Request
 
-# %% ../../nbs/method/21_losses.ipynb #cb95fb47
+# %% ../../nbs/method/21_losses.ipynb #753df0ad
 def absolute_error(denoised: Array, clean: Array) -> tuple[float, Array]:
     "The mean of |u − u*|, and its gradient in u."
     return float(np.mean(np.abs(denoised - clean))), np.sign(denoised - clean) / clean.size
 
-# %% ../../nbs/method/21_losses.ipynb #9434963c
+# %% ../../nbs/method/21_losses.ipynb #4f23ec3b
 SIDE, C1, C2 = 7, 0.01**2, 0.03**2
 
 
@@ -55,7 +56,7 @@ def dissimilarity(denoised: Array, clean: Array) -> tuple[float, Array]:
     gradient = mean(counted * by_mx) + y * mean(counted * by_xy) + 2 * x * mean(counted * by_xx)
     return max(float(1 - np.sum(counted * S)), 0.0), -gradient
 
-# %% ../../nbs/method/21_losses.ipynb #742e51b3
+# %% ../../nbs/method/21_losses.ipynb #8f899d88
 LOSSES = {"mse": None, "l1": absolute_error, "ssim": dissimilarity}
 
 
@@ -65,13 +66,15 @@ class Loss:
 
     function: Callable[[Array, Array], Any]
     name: str
+    channel_scales: tuple[float, ...] | None = None  # by which the model has divided; the function must not see that
 
     def __call__(self, denoised: Array, clean: Array) -> tuple[float, Array]:
         missing = np.isnan(denoised - clean)
         if missing.all():
             return 0.0, np.zeros(clean.shape)
         clean = np.array(filled(np.where(missing, np.nan, clean)), float)
-        result = self.function(np.where(missing, clean, denoised), clean)
+        scales = np.reshape(self.channel_scales or 1.0, (-1, *[1] * (clean.ndim - 1)))
+        result = self.function(scales * np.where(missing, clean, denoised), scales * clean)
         if not isinstance(result, tuple | list) or len(result) != 2 or list(map(np.shape, result)) != [(), clean.shape]:
             raise ValueError(f"the loss {self.name} must return a number and a gradient of shape {clean.shape}")
         if not (0 <= result[0] < math.inf and np.isfinite(result[1]).all()):
@@ -79,7 +82,7 @@ class Loss:
                 f"the loss {self.name} must be zero or more, with a finite gradient, but it is {result[0]:.3g}: "
                 "write it so that a perfect result scores zero"
             )
-        return float(result[0]), np.where(missing, 0.0, result[1])
+        return float(result[0]), scales * np.where(missing, 0.0, result[1])
 
 
 def name_of(loss: Any) -> str:
@@ -95,10 +98,18 @@ def loss_named(loss: Any) -> Loss | None:
         raise ValueError(f"loss must be one of {', '.join(LOSSES)}, or a function, not {loss!r}")
     return None if (function := LOSSES[loss]) is None else Loss(function, loss)
 
-# %% ../../nbs/method/21_losses.ipynb #60c5455c
-def check_gradient(loss: Loss, clean: Array, noisy: Array) -> str:
-    "Raise unless the gradient at `noisy` fits a finite difference. Returns a text that tells this loss from others."
-    value, gradient = loss(noisy, clean)
+# %% ../../nbs/method/21_losses.ipynb #3a8497a6
+def check_gradient(loss: Loss, pairs: Iterable[Sequence[Array]]) -> str:
+    "Raise unless the gradient at a noisy image fits a finite difference. Returns a text that identifies the loss."
+    for clean, noisy in pairs:
+        value, gradient = loss(noisy, clean)
+        if gradient.any():
+            break
+    else:
+        raise ValueError(
+            f"the loss {loss.name} does not tell the noisy images from the clean ones: "
+            "note that it is given intensities divided by data_range"
+        )
     direction = np.nan_to_num(noisy - clean) * np.random.default_rng(0).uniform(0, 2e-4, clean.shape)
     difference = (loss(noisy + direction, clean)[0] - loss(noisy - direction, clean)[0]) / 2
     declared = float(np.sum(gradient * direction))
@@ -107,17 +118,14 @@ def check_gradient(loss: Loss, clean: Array, noisy: Array) -> str:
             f"the gradient of the loss {loss.name} does not fit its value: along a small step it promises a change "
             f"of {declared:.3g}, but the value changes by {difference:.3g}"
         )
-    return f"{loss.name} {value:.6g}"
+    return f"{loss.name}, which scores {value:.6g} on a noisy image"
 
-# %% ../../nbs/method/21_losses.ipynb #654f1011
-def curvature_of(loss: Loss, denoised: Array, clean: Array, direction: Array) -> float:
-    "The loss's second derivative along `direction`, measured over a third of the error's size to either side."
-    error = np.nan_to_num(denoised - clean)
-    if not direction.any() or not error.any():
-        return 0.0
-    step = direction * np.sqrt(np.sum(error**2) / np.sum(direction**2)) / 3
+# %% ../../nbs/method/21_losses.ipynb #5861b91b
+def curvature_of(loss: Loss, denoised: Array, clean: Array, direction: Array, grid: tuple[int, ...] = (1, 1)) -> Array:
+    "In each patch, the loss's second derivative along `direction`, over a third of the error's size to either side."
+    step = direction * np.sqrt(np.nansum((denoised - clean) ** 2) / (np.sum(direction**2) or 1)) / 3
     change = loss(denoised + step, clean)[1] - loss(denoised - step, clean)[1]
-    return float(np.sum(change * step) / (2 * np.sum(step**2)))
+    return by_patch(change * step, grid) / (2 * by_patch(step**2, grid) + 1e-300)
 
 
 def loss_derivatives(loss: Loss, model: Denoiser, clean: Array, noisy: Array, request: Request) -> Derivatives:
@@ -137,11 +145,12 @@ def loss_derivatives(loss: Loss, model: Denoiser, clean: Array, noisy: Array, re
     found = pair_derivatives(model, stand_in, image, request)
     found = found.times(c / weighted_prior(model).pixel_size(f.shape[1:], image.layout.spacing))
     if found.hessian is not None:
-        bend = max(curvature_of(loss, u, target, np.where(known, f - u, 0)) / c, 0.1)
+        grid = (1, 1) if model.weight_map is None else model.weight_map.shape
+        bend = np.maximum(curvature_of(loss, u, target, np.where(known, f - u, 0), grid) / c, 0.1)
         found = replace(found, hessian=bend * found.hessian)
     return replace(found, loss=value, solves=found.solves + 1)
 
-# %% ../../nbs/method/21_losses.ipynb #ecea4480
+# %% ../../nbs/method/21_losses.ipynb #18629753
 FAR = 30.0  # noise levels
 
 

@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/source/learning/options.ipynb #2655ef08
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -54,6 +55,10 @@ class Options:
         check_choice(self.stop, "stop", STOPS)
         if self.start is not None and self.noise == "auto":
             raise ValueError('start cannot be given with noise="auto", whose candidates have different weights')
+        if isinstance(self.start, Mapping):  # a weight map starts again from its median
+            vars(self).update(
+                start={name: float(np.median(v)) if np.ndim(v) > 1 else v for name, v in self.start.items()}
+            )
         vars(self).update(
             noise=self.noise if self.noise == "auto" else fidelities(self.noise),
             rtol=number(self.rtol, "rtol", below=1),

@@ -123,6 +123,7 @@ class Setup:
         weighted = DEFAULT_PRIOR if issubclass(prior_named(self.prior), PatchPrior) else self.prior
         model, self.clean, self.noisy = infer_settings(self.pairs, self.settings, self.survey, weighted)
         self.model = measure_noise(self.pairs, model)
+        self.loss = self.loss and replace(self.loss, channel_scales=model.channel_scales)
         self.journal = Journal()
         self.oracles: list[Evaluator] = []
         self.other_solves = 0

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../nbs/method/20_weight_maps.ipynb #f464c347
+# %% ../../nbs/method/20_weight_maps.ipynb #7e6f3890
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -23,7 +23,7 @@ from dynsamp.optim.intervals import margin
 from dynsamp.optim.newton import dynamic_newton
 from dynsamp.optim.space import Space
 
-# %% ../../nbs/method/20_weight_maps.ipynb #780abe04
+# %% ../../nbs/method/20_weight_maps.ipynb #c7f2072a
 LEAST_FACTOR, MOST_FACTOR = 0.05, 100.0
 
 
@@ -42,7 +42,7 @@ def map_oracle(setup: Setup, model: Denoiser, grid: tuple[int, ...], accuracy: f
     oracle = setup.evaluator(replace(model, weight_map=np.ones(grid), image_shape=shape), accuracy)
     return oracle, Space(np.ones(count), np.ones(count, bool), LEAST_FACTOR, most=MOST_FACTOR)
 
-# %% ../../nbs/method/20_weight_maps.ipynb #0763cb94
+# %% ../../nbs/method/20_weight_maps.ipynb #83e32551
 SMALLEST_PATCH, MOST_PATCHES = 4, 4096  # pixels along a side; and in all
 
 
@@ -53,8 +53,9 @@ def finer_grids(shape: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
         yield grid
         side /= 2
 
-# %% ../../nbs/method/20_weight_maps.ipynb #ce6a44c1
+# %% ../../nbs/method/20_weight_maps.ipynb #0af42b06
 TRIAL_ACCURACY, TRIAL_RTOL, TRIAL_ITERATIONS = 2e-3, 0.1, 15
+UNTESTED_GAIN = 0.2  # dB; what stands in for the test against chance, with fewer than four held-out pairs
 PATIENCE = 2  # grids in a row that do not help
 
 
@@ -62,8 +63,8 @@ def choose_grid(setup: Setup, model: Denoiser, seed: int) -> tuple[tuple[int, ..
     "The grid that does best on a validation set, or None for one weight; and a sentence on the comparison."
     rng, shape = np.random.default_rng(seed), common_shape(setup.pairs)
     validation, _ = validation_pairs(len(setup.pairs), rng)
-    if not validation:
-        return None, "One pair leaves none on which to choose a weight grid, so the weights do not vary."
+    if not validation or not any(finer_grids(shape)):
+        return None, "There are too few pairs or pixels to choose a weight grid, so the weights do not vary."
     oracle, space = map_oracle(setup, model, (1,) * len(shape), TRIAL_ACCURACY)
     even = best = oracle(validation, space.typical).losses
     chosen, gains, misses = None, [], 0
@@ -73,7 +74,9 @@ def choose_grid(setup: Setup, model: Denoiser, seed: int) -> tuple[tuple[int, ..
         size = min(4, others.population)
         outcome = dynamic_newton(others, space.typical, space, rng, size, TRIAL_RTOL, 0.0, TRIAL_ITERATIONS)
         losses = oracle(validation, outcome.estimate.weights).losses
-        by_chance = margin(len(losses), 10**9) * np.std(best - losses, ddof=1) if len(losses) > 3 else 0.0
+        by_chance = best.mean() * (1 - 10 ** (-UNTESTED_GAIN / 10))
+        if len(losses) > 3:
+            by_chance = margin(len(losses), 10**9) * np.std(best - losses, ddof=1)
         if losses.mean() + by_chance < best.mean() * 10 ** (-TIE / 10):
             chosen, best, misses = grid, losses, 0
         else:

@@ -26,7 +26,7 @@ class Stop(Enum):
     SHORT_STEP = "the last step was short; that does not bound the error of the weights, so see their intervals"
     EXHAUSTED = "max_iterations ran out before the stopping rule was met: raise it, or pass these weights as start"
     ACCURATE = "the weights are within rtol of the whole database's optimum, with 95% confidence"
-    SMALL_GAIN = "the sampling error is within rtol, and no step gains as much as that error in every weight would cost"
+    SMALL_GAIN = "more steps would gain less than an error of rtol costs; single weights can be further off than that"
     PREMATURE = "the last step was short, but the optimum is still far: use the interval rule, or another start"
     FLAT = (
         "the loss is flat around these weights, so the data cannot fix them to rtol; "

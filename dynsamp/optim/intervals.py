@@ -88,12 +88,16 @@ class Estimate:
     predicted_decrease: float  # the largest such share, over all the plausible gradients
 
 # %% ../../nbs/method/08b_error_bars.ipynb #2661c36b
+LEAST_SPREAD = 1e-6  # of the gradient, as a share of the loss
+
+
 def estimate_by_diagonal(
     batch: Batch, weights: Array, hessian: Array, space: Space, population: int, slack: float = 0.0
 ) -> Estimate:
     "The optimum, and a 95% interval for each weight by itself."
     size, scale = len(batch.gradients), space.scale(weights)
     spread = batch.gradients.std(axis=0, ddof=1) * margin(size, population) if size > 1 else 0 * weights
+    spread += LEAST_SPREAD * batch.loss / (len(weights) * scale)  # or a weight without any effect would seem certain
     gradients = batch.gradient + np.outer([0, 1, -1], spread)
     _, low, high = points = space.newton_point(weights, hessian, gradients)
     steps = space.log_step(weights, points)
@@ -109,9 +113,6 @@ def estimate_by_diagonal(
     return Estimate(best, low, high, step, sampling, accuracy, decreases[0].sum(), decreases.max(axis=0).sum())
 
 # %% ../../nbs/method/08b_error_bars.ipynb #918eec10
-LEAST_SPREAD = 1e-6
-
-
 def estimate(
     batch: Batch, weights: Array, hessian: Array, space: Space, population: int, slack: float = 0.0
 ) -> Estimate:

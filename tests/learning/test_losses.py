@@ -98,3 +98,21 @@ def test_a_bad_loss_is_named(loss, message):
 def test_another_loss_needs_clean_images():
     with pytest.raises(ValueError, match="needs pairs of clean and noisy"):
         ds.learn(ds.Pairs.from_noisy(NOISY), loss="l1")
+
+
+def test_a_loss_that_sees_nothing_is_refused():
+    with pytest.raises(ValueError, match="does not tell the noisy images from the clean"):
+        ds.learn(PAIRS, loss=lambda u, c: squared_error(u * (c > 100), c * (c > 100)))
+
+
+def test_a_loss_sees_unequal_channels_as_they_are():
+    seen, pairs = [], ds.Pairs(*(images[:4, ..., None] * [1, 0.01] for images in (CLEAN, NOISY)), channel_axis=-1)
+    fit = ds.learn(pairs, data_range=1, loss=lambda u, c: seen.append(c[1].max() / c[0].max()) or squared_error(u, c))
+    assert fit.model.channel_scales and seen == pytest.approx([0.01] * len(seen), rel=1e-9)
+
+
+@pytest.mark.parametrize("loss", ["l1", "ssim"])
+def test_a_map_allows_for_the_losss_curvature_in_each_patch(loss):
+    pairs = ds.Pairs(CLEAN[:8], CLEAN[:8] + (NOISY - CLEAN)[:8] * np.geomspace(0.4, 2.4, 80))
+    rough, exact = (ds.learn(pairs, loss=loss, weight_grid=(1, 2), rtol=r, initial_sample=8) for r in (0.05, 0.01))
+    assert rough.weights["gaussian"] == pytest.approx(exact.weights["gaussian"], rel=0.1)

@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 import dynsamp as ds
 from dynsamp.benchmark.coverage import error
 from dynsamp.benchmark.tgv import ramps
-from dynsamp.learning.learn_weights import optimise_from
+from dynsamp.learning.optimising import optimise_from
 from dynsamp.learning.options import Options
 from dynsamp.optim.batch import Database
 from dynsamp.optim.bfgs import Stop

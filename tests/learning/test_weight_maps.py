@@ -150,3 +150,17 @@ def test_pairs_that_cannot_give_a_map_are_refused():
         ds.learn(ds.Pairs.simulated([CLEAN[0], CLEAN[1, :40]], gaussian=0.05), weight_grid=(2, 2))
     with pytest.raises(ValueError, match="needs pairs of clean and noisy"):
         ds.learn(ds.Pairs.from_noisy(CLEAN[:3] + 0.05 * DRAWS[:3]), weight_grid=(2, 2))
+
+
+def test_a_patch_without_pixels_is_not_given_a_narrow_interval():
+    noisy = np.ma.array(CLEAN[:8] + 0.05 * DRAWS[:8])
+    noisy[:, :24, :24] = np.ma.masked
+    fit = ds.learn(ds.Pairs(CLEAN[:8], noisy), weight_grid=(2, 2))
+    low, high = fit.intervals["gaussian"]
+    assert (high > 10 * low).tolist() == [[True, False], [False, False]] and "1 of the 4 patches" in repr(fit)
+
+
+def test_a_map_can_be_passed_as_the_start(tmp_path):
+    pairs = ds.Pairs.simulated(CLEAN[:4], gaussian=0.05)
+    first = ds.learn(pairs, weight_grid=(2, 2)).weights
+    assert ds.learn(pairs, weight_grid=(2, 2), start=first, checkpoint=tmp_path / "run").converged

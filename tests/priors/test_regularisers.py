@@ -273,3 +273,14 @@ def test_the_checker_finds_a_wrong_gradient(monkeypatch):
     monkeypatch.setattr(sys.modules[ds.Regulariser.__module__], "linearise", wrong)
     with pytest.raises(ValueError, match="gradient in laplacian"):
         ds.check_regulariser(ds.Regulariser(SMOOTHER))
+
+
+def test_the_size_of_a_stencil_changes_only_its_weight():
+    plain, large = (
+        ds.learn(PAIRS, prior=ds.Regulariser(SMOOTHER | {"laplacian": [np.multiply(k, LAPLACIAN)]})) for k in (1, 100)
+    )
+    assert 100 * large.weights["laplacian"] == pytest.approx(plain.weights["laplacian"], rel=0.1)
+
+
+def test_a_weight_on_its_bound_is_pointed_out():
+    assert "second_order is at the lowest value" in repr(ds.learn(PAIRS.subset([0, 6]), prior="tgv"))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/18_regularisers.ipynb #e38ffa6e
+# %% ../../../nbs/method/18_regularisers.ipynb #61378527
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from dynsamp.priors.fidelities import Fidelity, huber
 from dynsamp.priors.regulariser.operators import Terms, component_matrices, field_names_of
 from dynsamp.priors.tv.ssn import damped_curvature
 
-# %% ../../../nbs/method/18_regularisers.ipynb #b1d83e9c
+# %% ../../../nbs/method/18_regularisers.ipynb #e7790877
 def term_matrices(terms: Terms, present: Mask, channels: int, h: float) -> list[Any]:
     "K for each term. Its columns run over the fields, channels and pixels, and its rows likewise over the components."
     from scipy import sparse  # imported here, as it would slow `import dynsamp`
@@ -32,7 +32,7 @@ def term_matrices(terms: Terms, present: Mask, channels: int, h: float) -> list[
     rows = ([row_of_blocks(component_matrices(part, present)) for part in term] for term in terms.values())
     return [sparse.block_array(blocks, format="csr") for blocks in rows]
 
-# %% ../../../nbs/method/18_regularisers.ipynb #e3e4eebb
+# %% ../../../nbs/method/18_regularisers.ipynb #32db0906
 @dataclass(frozen=True)
 class SparseProblem:
     "Minimise Σₜ αₜ H(|Kₜx|) + Σᵢ λᵢ φᵢ(u, f). x has the shape (fields, *f.shape), and u is x[0]."
@@ -67,7 +67,7 @@ class SparseProblem:
         total[0] += sum(term.weight * term.slope(x[0], self.f) for term in self.fidelities)
         return total
 
-# %% ../../../nbs/method/18_regularisers.ipynb #2bf07f72
+# %% ../../../nbs/method/18_regularisers.ipynb #ed8fef59
 def newton_block(z: Array, q: Array, gamma: float) -> tuple[Array, Array]:
     "w and v at each pixel, for W = wI − vvᵀ."
     w = 1 / np.maximum(np.linalg.norm(z, axis=0), 1 / gamma)
@@ -93,7 +93,7 @@ def factorised(
     factors = splu((A + sparse.diags_array(ridge)).tocsc(), relax=1, panel_size=4, **symmetric)
     return lambda rhs: factors.solve(rhs.ravel()).reshape(rhs.shape)
 
-# %% ../../../nbs/method/18_regularisers.ipynb #ba403e06
+# %% ../../../nbs/method/18_regularisers.ipynb #35508794
 def line_search(problem: SparseProblem, x: Array, d: Array, slope: float) -> Array:
     "The first point along `d` that lowers the energy enough, and stays off any floor."
     level, floor = problem.energy(x), max(term.floor for term in problem.fidelities)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/regulariser/operators.ipynb #37f32346
+# %% ../../../nbs/source/priors/regulariser/operators.ipynb #c25d1132
 import math
 import zlib
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ import numpy as np
 
 from dynsamp.core.arrays import Array, Mask
 
-# %% ../../../nbs/source/priors/regulariser/operators.ipynb #829d189d
+# %% ../../../nbs/source/priors/regulariser/operators.ipynb #1a9975ff
 Operator = Array | Callable[[tuple[int, ...]], Any]  # a stencil, or a function from a shape to a sparse matrix
 Component = dict[str, Operator]  # by the name of the field that each operator acts on
 Terms = dict[str, list[Component]]
@@ -27,7 +27,7 @@ def field_names_of(terms: Terms) -> list[str]:
     "The image, and then the auxiliary fields."
     return list(dict.fromkeys([IMAGE, *(name for term in terms.values() for component in term for name in component)]))
 
-# %% ../../../nbs/source/priors/regulariser/operators.ipynb #5ed96846
+# %% ../../../nbs/source/priors/regulariser/operators.ipynb #783328ab
 def taps_of(stencil: Array, dimensions: int) -> list[tuple[tuple[int, ...], float]]:
     "The shift along each axis, and the value, of every coefficient that is not zero."
     if stencil.ndim > dimensions:
@@ -36,7 +36,7 @@ def taps_of(stencil: Array, dimensions: int) -> list[tuple[tuple[int, ...], floa
     centre = np.array(stencil.shape) // 2
     return [(tuple((place - centre).tolist()), float(stencil[*place])) for place in np.argwhere(stencil)]
 
-# %% ../../../nbs/source/priors/regulariser/operators.ipynb #20a4c9a0
+# %% ../../../nbs/source/priors/regulariser/operators.ipynb #1251bfc7
 def matrix_of(operator: Operator, shape: tuple[int, ...]) -> Any:
     "The sparse matrix of an operator on images of this shape."
     from scipy import sparse  # imported here, as it would slow `import dynsamp`
@@ -66,7 +66,7 @@ def name_of(function: Any) -> str:
     "What a message calls a function."
     return str(getattr(function, "__name__", type(function).__name__))
 
-# %% ../../../nbs/source/priors/regulariser/operators.ipynb #d841d71e
+# %% ../../../nbs/source/priors/regulariser/operators.ipynb #09ff57a4
 def component_matrices(component: Component, present: Mask) -> dict[str, Any]:
     "The matrix of each operator, with zeros in the rows where the component does not count."
     matrices = {name: matrix_of(operator, present.shape) for name, operator in component.items()}
@@ -76,14 +76,22 @@ def component_matrices(component: Component, present: Mask) -> dict[str, Any]:
         counts &= reads @ present.ravel() == (reads.sum(axis=1) if callable(operator) else np.count_nonzero(operator))
     return {name: matrix.multiply(counts[:, None]).tocsr() for name, matrix in matrices.items()}
 
-# %% ../../../nbs/source/priors/regulariser/operators.ipynb #c11d55bf
+# %% ../../../nbs/source/priors/regulariser/operators.ipynb #12f67135
 FUNCTIONS: dict[str, Operator] = {}  # by their keys
-PROBE = (6, 7)  # the shape on which a function is identified
+PROBES = (6, 7), (4, 5, 6)  # a function is identified on the first of these shapes that it takes
 
 
 def key_of(function: Operator) -> str:
     "The name of a function, and a checksum that tells it from another of that name."
-    response = matrix_of(function, PROBE) @ np.sqrt(np.arange(1, 1 + math.prod(PROBE)))
+    for shape in PROBES:
+        try:
+            response = matrix_of(function, shape) @ np.sqrt(np.arange(1, 1 + math.prod(shape)))
+            break
+        except (ValueError, IndexError, TypeError) as error:
+            if shape == PROBES[-1]:
+                raise ValueError(
+                    f"the operator {name_of(function)} must take small shapes, such as {PROBES[0]}: {error}"
+                ) from error
     return (
         f"{name_of(function)}:{zlib.crc32(' '.join(f'{value + 0.0:.5f}' for value in response.round(5)).encode()):08x}"
     )
@@ -96,7 +104,7 @@ def plain_terms(terms: Terms) -> dict[str, list[dict[str, Any]]]:
         for name, term in terms.items()
     }
 
-# %% ../../../nbs/source/priors/regulariser/operators.ipynb #cb106082
+# %% ../../../nbs/source/priors/regulariser/operators.ipynb #f20f29da
 WIDEST = 31  # entries along an axis of a stencil
 
 
@@ -120,12 +128,12 @@ def checked_operator(given: Any, where: str) -> Operator:
         stencil = np.zeros(0)
     if stencil.ndim not in (2, 3) or max(stencil.shape) > WIDEST or not 1e-6 <= np.abs(stencil).max(initial=0) <= 1e6:
         raise ValueError(
-            f"{where} must be a function, or a stencil such as [[-1, 1]]: two or three axes of at most {WIDEST} "
-            f"numbers, the largest between 1e-6 and 1e6 in size. A term is a list of those. It is {given!r:.60}"
+            f"{where} must be a function, or a stencil: two or three axes of at most {WIDEST} numbers, the largest "
+            f"between 1e-6 and 1e6 in size. It is {given!r:.60}. A term is a list of those, such as [[[-1, 1]]]"
         )
     return stencil
 
-# %% ../../../nbs/source/priors/regulariser/operators.ipynb #ed4b276a
+# %% ../../../nbs/source/priors/regulariser/operators.ipynb #6b418665
 def checked_terms(terms: Any) -> Terms:
     "Each term as a list of components, and each component as a dict of operators."
     if not isinstance(terms, Mapping) or not terms or not all(isinstance(name, str) for name in terms):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/source/priors/regulariser/prior.ipynb #b0e5716f
+# %% ../../../nbs/source/priors/regulariser/prior.ipynb #1d62695a
 import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass, field
@@ -17,12 +17,12 @@ from dynsamp.core.arrays import Array
 from dynsamp.priors.fidelities import REGISTRY, Fidelity
 from dynsamp.priors.linearised import Linearised, linear_tolerance
 from dynsamp.priors.prior import Request, Scene
-from dynsamp.priors.regulariser.operators import Terms, checked_terms, field_names_of, plain_terms
+from dynsamp.priors.regulariser.operators import Component, Terms, checked_terms, field_names_of, plain_terms
 from dynsamp.priors.regulariser.solver import Problem, linearise, solve
 from dynsamp.priors.regulariser.tables import stencils_of
 from dynsamp.priors.variational import Variational, mesh_widths, warn_if_inexact, without_missing
 
-# %% ../../../nbs/source/priors/regulariser/prior.ipynb #807fd9ef
+# %% ../../../nbs/source/priors/regulariser/prior.ipynb #b1b4bfb6
 TILE_BYTES = 8e8
 
 
@@ -67,7 +67,7 @@ class SumOfNorms(Variational):
         terms = self._terms((1.0,) * 3)
         return int(TILE_BYTES / (80 + 24 * len(field_names_of(terms)) + 18 * sum(map(len, terms.values()))))
 
-# %% ../../../nbs/source/priors/regulariser/prior.ipynb #b1cc439d
+# %% ../../../nbs/source/priors/regulariser/prior.ipynb #f23c7ed9
 @dataclass(frozen=True, eq=False, init=False)
 class Regulariser(SumOfNorms):
     """A regulariser of your own: a sum of Huber norms of linear operators. Give it to `learn` as `prior`.
@@ -84,7 +84,8 @@ class Regulariser(SumOfNorms):
         axes, a number, or a function from the shape of an image to a square sparse matrix. A component counts at the
         pixels where all that it reads is present. Stencils are solved far faster, and are stored in a model file.
     weights : dict of str to float, optional
-        By fidelity, as for `Model`, and by term. They serve a `Denoiser` that is made by hand; `learn` ignores them.
+        By fidelity, as for `Model`, and by term. They serve a `Denoiser` that is made by hand. `learn` takes only
+        their fidelities, as the default of its `noise`.
     gamma, h
         As for `Model`.
 
@@ -121,6 +122,14 @@ class Regulariser(SumOfNorms):
 
     def _first_weights(self) -> dict[str, float]:
         return dict.fromkeys(list(self.terms)[1:], 1.0)
+
+    def typical(self, clean: Array, noisy: Array) -> Array:
+        def size(term: list[Component]) -> float:
+            return math.sqrt(sum(2 if callable(op) else np.sum(op**2) for part in term for op in part.values()))
+
+        found, (first, *others) = super().typical(clean, noisy), map(size, self.terms.values())
+        found[len(found) - len(others) :] = np.divide(first, others)  # at which each term is as large as the first
+        return found
 
     @classmethod
     def untrained(cls, **options: Any) -> Self:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../../../nbs/method/19_tgv.ipynb #0a427aee
+# %% ../../../nbs/method/19_tgv.ipynb #de3182ed
 import math
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import combinations
@@ -18,7 +18,7 @@ from dynsamp.priors.regulariser.operators import Component, Terms
 from dynsamp.priors.regulariser.prior import SumOfNorms
 from dynsamp.priors.weighted import Parameter
 
-# %% ../../../nbs/method/19_tgv.ipynb #9e6880c6
+# %% ../../../nbs/method/19_tgv.ipynb #029d787a
 def tgv_terms(steps: tuple[float, ...]) -> Terms:
     "∇u − w and Ew, for pixels that are `steps` long along the axes."
     axes = range(len(steps))
@@ -34,7 +34,7 @@ def tgv_terms(steps: tuple[float, ...]) -> Terms:
     ]
     return {"first_order": first, "second_order": diagonal + mixed}
 
-# %% ../../../nbs/method/19_tgv.ipynb #374d2b2e
+# %% ../../../nbs/method/19_tgv.ipynb #aa9920f1
 @dataclass(frozen=True)
 class GeneralisedVariation(SumOfNorms):
     "It minimises Σ H(|∇u − w|) + α H(h|Ew|) + Σᵢ λᵢ φᵢ(u, f), where α is the weight `second_order`."
