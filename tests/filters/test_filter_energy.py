@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import dynsamp as ds
+from dynsamp.benchmark.coverage import photographs
 from dynsamp.models.registry import FilterModel
 from dynsamp.priors.filters.bank import COUNTS, FILTERS, WINDOW, block_layout
 from dynsamp.priors.filters.energy import error_and_gradient, minimise
@@ -286,14 +287,16 @@ def test_images_of_another_layout():
         assert grey.denoise(stack, channel_axis=0) == pytest.approx(expected, rel=1e-5)
 
 
-def test_the_preconditioner_saves_steps_with_learned_filters():
-    clean = ds.brain_slices(8)
-    noisy = ds.add_noise(clean, gaussian=0.05, seed=0)
+def test_the_preconditioner_saves_steps_where_the_noise_is_faint():
+    clean = np.array([image for image, _ in photographs(8, 150)])
+    noisy = ds.add_noise(clean, gaussian=0.02, seed=0)
     with pytest.warns(ds.ConvergenceWarning):
         prior = ds.learn(ds.Pairs(clean, noisy), prior="filters", max_iterations=4).model.regulariser
-    layout = block_layout((1, 150, 150))
-    f = layout.embed(prior.normalised(noisy[:1]), np.float32)
-    plain = minimise(prior.stages, layout, f, tol=0.1)
-    scaled = minimise(prior.stages, layout, f, tol=0.1, step_tol=np.inf)
-    assert np.linalg.norm(scaled.u - plain.u) <= scaled.error + plain.error <= 0.2
-    assert scaled.steps < plain.steps
+    layout, steps = block_layout((1, 150, 150)), np.zeros(2)
+    for image in noisy:
+        f = layout.embed(prior.normalised(image[None]), np.float32)
+        plain = minimise(prior.stages, layout, f, tol=0.1)
+        scaled = minimise(prior.stages, layout, f, tol=0.1, step_tol=np.inf)
+        assert np.linalg.norm(scaled.u - plain.u) <= scaled.error + plain.error <= 0.2
+        steps += scaled.steps, plain.steps
+    assert steps[0] < 0.95 * steps[1]

@@ -283,4 +283,7 @@ def test_the_size_of_a_stencil_changes_only_its_weight():
 
 
 def test_a_weight_on_its_bound_is_pointed_out():
-    assert "second_order is at the lowest value" in repr(ds.learn(PAIRS.subset([0, 6]), prior="tgv"))
+    rows, columns = np.indices((32, 32))
+    waves = 0.5 + 0.2 * np.array([np.sin(rows / 2 + k) * np.sin(columns / 2) for k in range(2)])
+    fit = ds.learn(ds.Pairs.simulated(waves, gaussian=0.05), prior="tgv")
+    assert fit.weights["second_order"] == pytest.approx(0.4) and "second_order is at the lowest value" in repr(fit)
