@@ -63,6 +63,11 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 # %% ../../nbs/source/core/checks.ipynb #a29d2785
+def name_of(given: Any) -> str:
+    "What a message calls a function. A text is its own name."
+    return given if isinstance(given, str) else str(getattr(given, "__name__", type(given).__name__))
+
+
 def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
     "Raise unless `value` is one of the choices."
     if value not in choices:

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from dynsamp.core.arrays import Array
+from dynsamp.core.checks import name_of
 from dynsamp.data.regions import Region
-from dynsamp.learning.losses import name_of
 from dynsamp.learning.progress import describe
 from dynsamp.models.denoiser import Denoiser
 from dynsamp.models.solving import weighted_prior

@@ -18,7 +18,15 @@ from dynsamp.learning.blur import blur_advice
 from dynsamp.learning.diagnostics import check_fit, disagreement
 from dynsamp.learning.evaluator import Evaluator, model_at
 from dynsamp.learning.fit import Candidate, Fit, Step, mapped
-from dynsamp.learning.optimising import RULE_MET, accuracy_for, loss_scale, optimise, optimise_from, with_penalty
+from dynsamp.learning.optimising import (
+    RULE_MET,
+    TRIAL_ACCURACY,
+    accuracy_for,
+    loss_scale,
+    optimise,
+    optimise_from,
+    with_penalty,
+)
 from dynsamp.learning.options import Options
 from dynsamp.learning.scores import estimated_gain
 from dynsamp.learning.selection import CANDIDATES, TIE, TRIAL_GAIN, decibels, trial, validation_pairs, winner
@@ -33,9 +41,6 @@ from dynsamp.priors.data_term import fidelities
 from dynsamp.priors.weighted import options_of
 
 # %% ../../nbs/source/learning/learn_weights.ipynb #a0167707
-TRIAL_ACCURACY = 2e-3  # of a solve, while noise="auto" compares its candidates
-
-
 def by_name(oracle: Evaluator, values: Array) -> dict[str, Any]:
     "The model's weights at these values of what the oracle learns."
     if oracle.model.weight_map is not None:
@@ -99,18 +104,18 @@ FEW_VALUES = 500  # pixels for each factor of a map; a round number, a few times
 
 def with_weight_map(even: Fit, setup: Setup, options: Options) -> Fit:
     "The fit with a map on the grid that the options ask for."
-    grid, comparison = options.weight_grid, ""
+    grid, shape, comparison = options.weight_grid, common_shape(setup.pairs), ""
     if grid == "auto":
-        grid, comparison = choose_grid(setup, even.model, options.seed)
+        grid, comparison = choose_grid(setup, even.model, shape, options.seed)
     comparison = f"{even.comparison} {comparison}".strip()
     if grid is None:
         used = even.used.union(*(oracle.used for oracle in setup.oracles))
         return replace(
             even, comparison=comparison, used=used, solves=setup.other_solves + sum(o.solves for o in setup.oracles)
         )
-    oracle, space = map_oracle(setup, even.model, grid, accuracy_for(options, setup.pairs))
+    oracle, space = map_oracle(setup, even.model, shape, grid, accuracy_for(options, setup.pairs))
     fit = as_fit(optimise(oracle, space.typical, space, options), options.method, setup, space)
-    caveats, values = list(even.caveats), len(oracle.used) * math.prod(common_shape(setup.pairs)) // math.prod(grid)
+    caveats, values = list(even.caveats), len(oracle.used) * math.prod(shape) // math.prod(grid)
     if options.weight_grid != "auto" and values < FEW_VALUES:
         caveats.append(
             f"Each weight of the map was learned from only {values} pixels, so the map may fit these pairs and no "
@@ -121,10 +126,10 @@ def with_weight_map(even: Fit, setup: Setup, options: Options) -> Fit:
         caveats.append(
             f"The pairs leave the weight of {loose} of the {high.size} patches open by over a factor of ten."
         )
-    untouched = {name: even.intervals[name] for name in even.intervals if not np.ndim(fit.weights.get(name, 0))}
+    of_map = {name: ends for name, ends in fit.intervals.items() if np.ndim(ends[0])}
     return replace(
         fit,
-        intervals=even.intervals | fit.intervals | untouched,
+        intervals=even.intervals | of_map,
         history=even.history + [replace(step, weights=even.weights | step.weights) for step in fit.history],
         ranking=even.ranking,
         comparison=comparison,

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Array
+from dynsamp.core.checks import name_of
 from dynsamp.core.derivatives import Derivatives
 from dynsamp.core.missing import filled
 from dynsamp.data.patches import Units
@@ -83,11 +84,6 @@ class Loss:
                 "write it so that a perfect result scores zero"
             )
         return float(result[0]), scales * np.where(missing, 0.0, result[1])
-
-
-def name_of(loss: Any) -> str:
-    "What to call `learn`'s argument."
-    return loss if isinstance(loss, str) else str(getattr(loss, "__name__", type(loss).__name__))
 
 
 def loss_named(loss: Any) -> Loss | None:

@@ -29,6 +29,7 @@ BFGS_DIVISOR = 250  # and for BFGS
 SLACK_DIVISOR = 12  # gives the slack in the intervals
 LOOSEST = 0.05
 STEP_DIVISOR = 5  # divides rtol to give the step rule's tolerance, which is 1% by default
+TRIAL_ACCURACY = 2e-3  # of a solve, while noise models or weight grids are compared
 
 # %% ../../nbs/source/learning/optimising.ipynb #f1bea3fb
 def loss_scale(pairs: Pairs) -> float:

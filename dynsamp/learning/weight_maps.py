@@ -16,6 +16,7 @@ from dynsamp.core.image import spatial
 from dynsamp.data.items import spread
 from dynsamp.data.pairs import Pairs
 from dynsamp.learning.evaluator import Evaluator
+from dynsamp.learning.optimising import TRIAL_ACCURACY
 from dynsamp.learning.selection import TIE, Without, validation_pairs
 from dynsamp.learning.setup import Setup
 from dynsamp.models.denoiser import Denoiser
@@ -36,10 +37,12 @@ def common_shape(pairs: Pairs) -> tuple[int, ...]:
     return next(iter(shapes))
 
 
-def map_oracle(setup: Setup, model: Denoiser, grid: tuple[int, ...], accuracy: float) -> tuple[Evaluator, Space]:
-    "The oracle for the factors of a map on `model`, and their space."
-    shape, count = common_shape(setup.pairs)[-len(grid) :], math.prod(grid)
-    oracle = setup.evaluator(replace(model, weight_map=np.ones(grid), image_shape=shape), accuracy)
+def map_oracle(
+    setup: Setup, model: Denoiser, shape: tuple[int, ...], grid: tuple[int, ...], accuracy: float
+) -> tuple[Evaluator, Space]:
+    "The oracle for the factors of a map on `model`, for images of this shape; and their space."
+    count = math.prod(grid)
+    oracle = setup.evaluator(replace(model, weight_map=np.ones(grid), image_shape=shape[-len(grid) :]), accuracy)
     return oracle, Space(np.ones(count), np.ones(count, bool), LEAST_FACTOR, most=MOST_FACTOR)
 
 # %% ../../nbs/method/20_weight_maps.ipynb #83e32551
@@ -54,22 +57,22 @@ def finer_grids(shape: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
         side /= 2
 
 # %% ../../nbs/method/20_weight_maps.ipynb #0af42b06
-TRIAL_ACCURACY, TRIAL_RTOL, TRIAL_ITERATIONS = 2e-3, 0.1, 15
+TRIAL_RTOL, TRIAL_ITERATIONS = 0.1, 15
 UNTESTED_GAIN = 0.2  # dB; what stands in for the test against chance, with fewer than four held-out pairs
 PATIENCE = 2  # grids in a row that do not help
 
 
-def choose_grid(setup: Setup, model: Denoiser, seed: int) -> tuple[tuple[int, ...] | None, str]:
+def choose_grid(setup: Setup, model: Denoiser, shape: tuple[int, ...], seed: int) -> tuple[tuple[int, ...] | None, str]:
     "The grid that does best on a validation set, or None for one weight; and a sentence on the comparison."
-    rng, shape = np.random.default_rng(seed), common_shape(setup.pairs)
+    rng = np.random.default_rng(seed)
     validation, _ = validation_pairs(len(setup.pairs), rng)
     if not validation or not any(finer_grids(shape)):
         return None, "There are too few pairs or pixels to choose a weight grid, so the weights do not vary."
-    oracle, space = map_oracle(setup, model, (1,) * len(shape), TRIAL_ACCURACY)
+    oracle, space = map_oracle(setup, model, shape, (1,) * len(shape), TRIAL_ACCURACY)
     even = best = oracle(validation, space.typical).losses
     chosen, gains, misses = None, [], 0
     for grid in finer_grids(shape):
-        oracle, space = map_oracle(setup, model, grid, TRIAL_ACCURACY)
+        oracle, space = map_oracle(setup, model, shape, grid, TRIAL_ACCURACY)
         others = Without(oracle, validation)
         size = min(4, others.population)
         outcome = dynamic_newton(others, space.typical, space, rng, size, TRIAL_RTOL, 0.0, TRIAL_ITERATIONS)

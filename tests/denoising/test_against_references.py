@@ -6,6 +6,7 @@ from itertools import islice
 import cvxpy as cp
 import numpy as np
 import pytest
+from convex import minimiser
 from skimage.restoration import denoise_tv_chambolle
 
 import dynsamp as ds
@@ -47,19 +48,9 @@ def convex_solution(model, noisy):
     shape, weights, gamma = f.shape[1:], model.weights, model.gamma
     spacing = model.spacing or [1] * len(shape)
     matrices = difference_matrices(shape, 1 / shape[-1], model.boundary)
-    u, data = cp.Variable((len(f), f[0].size)), f.reshape(len(f), -1)
+    u = cp.Variable((len(f), f[0].size))
     slopes = cp.vstack([u @ (matrix / step).T for matrix, step in zip(matrices, spacing, strict=True)])
-    rough = cp.Variable(slopes.shape)  # the Huber function is the infimal convolution of a norm and a square
-    energy = cp.sum(cp.norm(rough, axis=0)) + gamma / 2 * cp.sum_squares(slopes - rough)
-    energy += weights.get("gaussian", 0) / 2 * cp.sum_squares(u - data)
-    if "impulse" in weights:
-        energy += weights["impulse"] * gamma / 2 * cp.sum(cp.huber(u - data, 1 / gamma))
-    if "huber" in weights:
-        energy += weights["huber"] / 2 * cp.sum(cp.huber(u - data, weights["huber_threshold"]))
-    if "poisson" in weights:
-        energy += weights["poisson"] * cp.sum(cp.kl_div(data, u))
-    cp.Problem(cp.Minimize(energy)).solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    result = u.value.reshape(f.shape)
+    result = minimiser(f, u, [(1, slopes)], weights, gamma)
     return result[0] if model.channel_axis is None else np.moveaxis(result, 0, -1)
 
 

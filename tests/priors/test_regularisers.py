@@ -8,6 +8,7 @@ from itertools import combinations
 import cvxpy as cp
 import numpy as np
 import pytest
+from convex import minimiser
 from scipy import sparse
 
 import dynsamp as ds
@@ -50,20 +51,7 @@ def along(matrix, axis, shape):
 
 def by_cvxpy(f, weights, u, terms):
     "`terms` holds (α, components). A component has a row for each channel and a column for each pixel."
-    data, energy = f.reshape(len(f), -1), 0
-    for alpha, components in terms:
-        z = cp.vstack(components) / H
-        rough = cp.Variable(z.shape)
-        energy += alpha * (cp.sum(cp.norm(rough, axis=0)) + GAMMA / 2 * cp.sum_squares(z - rough))
-    energy += weights.get("gaussian", 0) / 2 * cp.sum_squares(u - data)
-    if "impulse" in weights:
-        energy += weights["impulse"] * GAMMA / 2 * cp.sum(cp.huber(u - data, 1 / GAMMA))
-    if "huber" in weights:
-        energy += weights["huber"] / 2 * cp.sum(cp.huber(u - data, weights["huber_threshold"]))
-    if "poisson" in weights:
-        energy += weights["poisson"] * cp.sum(cp.kl_div(data, u))
-    cp.Problem(cp.Minimize(energy)).solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    return u.value.reshape(f.shape)
+    return minimiser(f, u, [(alpha, cp.vstack(components) / H) for alpha, components in terms], weights, GAMMA)
 
 
 def tgv_by_cvxpy(f, weights, spacing):

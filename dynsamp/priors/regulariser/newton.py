@@ -33,6 +33,11 @@ def term_matrices(terms: Terms, present: Mask, channels: int, h: float) -> list[
     return [sparse.block_array(blocks, format="csr") for blocks in rows]
 
 # %% ../../../nbs/method/18_regularisers.ipynb #32db0906
+def flux_of(z: Array, gamma: float) -> Array:
+    "h_γ(z), for vectors along the first axis."
+    return np.asarray(z / np.maximum(np.linalg.norm(z, axis=0), 1 / gamma))
+
+
 @dataclass(frozen=True)
 class SparseProblem:
     "Minimise Σₜ αₜ H(|Kₜx|) + Σᵢ λᵢ φᵢ(u, f). x has the shape (fields, *f.shape), and u is x[0]."
@@ -49,7 +54,7 @@ class SparseProblem:
 
     def fluxes(self, x: Array) -> list[Array]:
         "h_γ(Kₜx) for each term."
-        return [z / np.maximum(np.linalg.norm(z, axis=0), 1 / self.gamma) for z in self.vectors(x)]
+        return [flux_of(z, self.gamma) for z in self.vectors(x)]
 
     def energy(self, x: Array) -> float:
         "E(x)."

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from dynsamp.core.arrays import Array, Mask
+from dynsamp.core.checks import name_of
 
 # %% ../../../nbs/source/priors/regulariser/operators.ipynb #1a9975ff
 Operator = Array | Callable[[tuple[int, ...]], Any]  # a stencil, or a function from a shape to a sparse matrix
@@ -60,11 +61,6 @@ def matrix_of(operator: Operator, shape: tuple[int, ...]) -> Any:
         ]
         matrix = matrix + value * reduce(kron, along)
     return matrix
-
-
-def name_of(function: Any) -> str:
-    "What a message calls a function."
-    return str(getattr(function, "__name__", type(function).__name__))
 
 # %% ../../../nbs/source/priors/regulariser/operators.ipynb #09ff57a4
 def component_matrices(component: Component, present: Mask) -> dict[str, Any]:

@@ -17,10 +17,18 @@ import numpy as np
 from dynsamp.core.arrays import Array, Mask
 from dynsamp.priors.fidelities import Fidelity
 from dynsamp.priors.linearised import Linearised
-from dynsamp.priors.regulariser.newton import SparseProblem, factorised, newton_block, newton_iterates, term_matrices
+from dynsamp.priors.regulariser.newton import (
+    SparseProblem,
+    factorised,
+    flux_of,
+    newton_block,
+    newton_iterates,
+    term_matrices,
+)
 from dynsamp.priors.regulariser.operators import Terms, field_names_of
 from dynsamp.priors.regulariser.sweeps import Iteration, StencilProblem, sweep_linear, sweep_state
 from dynsamp.priors.regulariser.tables import StencilGrid, multiply, stencils_of
+from dynsamp.priors.tv.derivatives import completed
 from dynsamp.priors.tv.fast_problem import FastProblem
 from dynsamp.priors.tv.grid import Grid
 from dynsamp.priors.tv.matrix import factors_fit
@@ -70,11 +78,6 @@ def vectors_of(iteration: Iteration) -> list[Array]:
         share = np.maximum(1 - alpha / (np.linalg.norm(y, axis=0) + 1e-200), sigma / (alpha * problem.gamma + sigma))
         vectors.append(y * (share / sigma))
     return vectors
-
-
-def flux_of(z: Array, gamma: float) -> Array:
-    "h_γ(z), for vectors along the first axis."
-    return np.asarray(z / np.maximum(np.linalg.norm(z, axis=0), 1 / gamma))
 
 # %% ../../../nbs/source/priors/regulariser/solver.ipynb #4642fcbb
 @dataclass(frozen=True)
@@ -164,7 +167,7 @@ def by_newton(problem: Problem, tol: float, origin: Array | float, start: Soluti
 def solve(problem: Problem, tol: float, target: Array | None = None, sweeps: bool = True) -> Solution:
     "Denoise to the accuracy `tol`, relative to the distance from `target`, or else to the norm of the result."
     on_grid = problem.on_grid
-    origin = 0.0 if target is None else on_grid.grid.embed(np.where(np.isnan(target), on_grid.pixels, target))
+    origin = 0.0 if target is None else on_grid.grid.embed(completed(target, on_grid.pixels))
     if not (sweeps and isinstance(on_grid, StencilProblem)):
         return by_newton(problem, tol, origin)
     iteration, error = sweep_state(on_grid, tol, origin)
