@@ -60,7 +60,7 @@ def add_file_options(parser: ArgumentParser) -> None:
         metavar="AXIS",
         help="the colour axis of arrays that do not name their axes, such as -1",
     )
-    add("--axes", help="a letter for each axis of a file, in place of what it says: Z, C, Y, X, or T or S for a stack")
+    add("--axes", help="a letter for each axis, in place of a file's own: Z, C, Y, X, T (frames), S (unrelated images)")
     add("--json", action="store_true", help="print the result as JSON")
 
 # %% ../nbs/source/cli.ipynb #21a6627d
@@ -129,6 +129,8 @@ def add_denoise_options(parser: ArgumentParser) -> None:
         "--missing", type=float, metavar="VALUE", help="the value that marks missing pixels, which are left as they are"
     )
     add("--variable", metavar="NAME", help="which array of each file to denoise, as in FILE:NAME")
+    add("--independent", action="store_true", help="with auto, keep the frames and bands of a stack from sharing")
+    add("--report", type=path, metavar="HTML", help="write a page with pictures and a trace, before and after")
     add("--scheduler", metavar="ADDRESS", help="spread the files, and the pieces of large ones, over this Dask cluster")
 
 # %% ../nbs/source/cli.ipynb #345fd951

@@ -18,15 +18,24 @@ from numpy.typing import ArrayLike
 
 from dynsamp.auto.constant_regions import mask_constant_regions, restore_constant_regions
 from dynsamp.auto.plan import Plan, plan_for
+from dynsamp.auto.stacks import frame_axis, share_window, stack_windows
 from dynsamp.auto.words import describe, describe_channels, describe_regions, warn_of_losses, without_numbers
 from dynsamp.core.arrays import Array, as_nan, present, real_pixels
-from dynsamp.core.axes import Reading, ends_in_alpha, guessed_reading, named_reading, pillow_reading, remark_on
+from dynsamp.core.axes import (
+    Reading,
+    axis_letters,
+    ends_in_alpha,
+    guessed_reading,
+    named_reading,
+    pillow_reading,
+    remark_on,
+)
 from dynsamp.core.checks import as_float, warn, whole_number
 from dynsamp.core.image import Layout, checked_layout
 from dynsamp.core.missing import as_given, filled
 from dynsamp.core.threads import thread_count
 from dynsamp.learning.channels import UNEQUAL
-from dynsamp.models.tiles import Tiler, overlaps_for
+from dynsamp.models.tiles import Tiler, fade_in, overlaps_for, tent
 from dynsamp.noise.bands import plane_axes
 from dynsamp.noise.measure import SMALLEST, too_small
 from dynsamp.noise.regression import noise_spectra
@@ -85,6 +94,7 @@ class Automatic:
     "Denoises images of any kind. `say` is told what is done."
 
     seed: int = 0
+    independent: bool = False  # whether the frames of a stack are kept from sharing
 
     most_samples, darkens = MOST_SAMPLES, False
 
@@ -123,6 +133,25 @@ class Automatic:
             return self.tiler(sampled(pixels), pixels.shape, request, say)(pixels)
         return self.planned(pixels, request, say, whole=True)[1]
 
+    def denoise_window(self, pixels: Array, are_bands: bool, request: Request, say: Say) -> Array:
+        "A part of a stack denoised. If its frames do not share, bands are the channels of one image."
+        result = share_window(pixels, "band" if are_bands else "frame", self.seed, request, say)
+        if result is not None:
+            return result
+        if are_bands:
+            return self.denoise(pixels[0], request, say)[None]
+        return np.stack([self.denoise(frame, request, say) for frame in pixels.swapaxes(0, 1)], axis=1)
+
+    def denoise_stack(self, pixels: Array, are_bands: bool, request: Request, say: Say) -> Array:
+        "The denoised stack, whose channels come first and whose frames come second."
+        if len(boxes := stack_windows(pixels.shape)) == 1:
+            return self.denoise_window(pixels, are_bands, request, say)
+        result, totals = np.zeros(pixels.shape), np.zeros(pixels.shape[1:], np.float32)
+        for box in boxes:
+            window = self.denoise_window(pixels[:, *box], are_bands, request, say)
+            fade_in(result[:, *box], totals[box], window, tent(box))
+        return result
+
 # %% ../../nbs/source/auto/denoise.ipynb #020ee019
 def choose_reading(image: Any, values: Array, axes: str | None, given: Layout) -> Reading:
     "How to take what the caller has passed."
@@ -142,6 +171,24 @@ def choose_reading(image: Any, values: Array, axes: str | None, given: Layout) -
     is_flat = "Z" in reading.axes and shape[reading.axes.index("Z")] == 1
     return reading._replace(axes=reading.axes.replace("Z", "T")) if is_flat else reading
 
+# %% ../../nbs/source/auto/denoise.ipynb #b46da043
+def denoise_images(
+    automatic: Automatic, array: Array, reading: Reading, letters: str, request: Request, say: Say
+) -> None:
+    "Denoise an array in place. Its `letters` are those of the reading, with S where the images are unrelated."
+    images, loops = reading.images(array, reading.order()), reading.axes.count("T")
+    axis = None if automatic.independent else frame_axis(letters, array.shape)
+    if axis is None:
+        for place in np.ndindex(images.shape[:loops]):
+            images[place] = automatic.denoise(images[place], request, say)
+        return
+    if are_bands := letters[axis] == "C":
+        stacks = np.expand_dims(images, loops)
+    else:
+        stacks, loops = np.moveaxis(images, reading.axes[:axis].count("T"), loops), loops - 1
+    for place in np.ndindex(stacks.shape[:loops]):
+        stacks[place] = automatic.denoise_stack(stacks[place], are_bands, request, say)
+
 # %% ../../nbs/source/auto/denoise.ipynb #131777ab
 def denoise(
     image: ArrayLike,
@@ -150,6 +197,7 @@ def denoise(
     channel_axis: int | None = None,
     spacing: Sequence[float] | None = None,
     missing: float | None = None,
+    independent: bool = False,
     seed: int = 0,
     workers: int | None = None,
     say: Callable[[str], Any] | None = None,
@@ -167,8 +215,9 @@ def denoise(
         is colour with alpha, and any other three axes are a volume. Axes of length one do not count. Alpha, masked
         pixels and regions that were set to one value have no effect, and stay as they are.
     axes : str, optional
-        A letter for each axis, such as "CYX": Y and X for the plane, Z for slices, C for channels, and S or T for
-        images that are denoised one by one.
+        A letter for each axis, such as "CYX": Y and X for the plane, Z for slices, C for channels, S for unrelated
+        images, and T for frames of one scene: times, echoes or directions. Frames share what they have in common, if
+        that helps. So do eight channels or more, as the bands of a spectrum.
     channel_axis : int, optional
         The axis that holds the colours, in place of `axes`.
     spacing : sequence of float, optional
@@ -176,6 +225,8 @@ def denoise(
         from the image.
     missing : float, optional
         The value that marks missing pixels, which may be NaN. They have no effect and keep it. No other gets it.
+    independent : bool
+        Keeps frames and bands from sharing. Each frame is then denoised as it would be alone.
     seed : int
         Fixes the noise that is simulated to set the filters, and with it the result.
     workers : int, optional
@@ -198,11 +249,9 @@ def denoise(
     marker = None if missing is None else as_float(missing, "missing")
     values = as_nan(real_pixels(image, "image", marker))
     reading = choose_reading(image, values, axes, checked_layout(channel_axis, spacing))
-    automatic, request = Automatic(whole_number(seed, "seed", 0)), Request(threads=thread_count(workers))
-    result, lines = np.array(values, order="C"), list[str]()
-    images = reading.images(result, reading.order())
-    for place in np.ndindex(images.shape[: reading.axes.count("T")]):
-        images[place] = automatic.denoise(images[place], request, lines.append)
+    automatic = Automatic(whole_number(seed, "seed", 0), bool(independent))
+    result, lines, request = np.array(values, order="C"), list[str](), Request(threads=thread_count(workers))
+    denoise_images(automatic, result, reading, axis_letters(axes) or reading.axes, request, lines.append)
     first, *others = {without_numbers(line): line for line in lines}.values() or [""]
     for line in filter(None, [f"{first} {reading.remark}".strip(), *others]):
         (say or partial(print, file=sys.stderr))(line)

@@ -7,6 +7,7 @@ __all__ = []
 
 # %% ../../nbs/source/auto/words.ipynb #83f4a2d3
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -54,14 +55,19 @@ def describe_gain(decision: Decision | None) -> str:
     return f"Estimated gain: {decision.gain:.1f} dB."
 
 # %% ../../nbs/source/auto/words.ipynb #303483ae
-def describe_noise(filters: Filtering, pixels: Array) -> str:
-    "The noise in a few words."
-    shared = np.abs(filters.correlations(1)[:, 0]) > SHARED
+def noise_in_words(correlations: Array, level: float, causes: Mapping[str, object]) -> str:
+    "From its correlations along each axis, its level, and whether it depends on each of some causes."
+    shared = np.abs(correlations[:, 0]) > SHARED
     kind = "correlated" if shared.any() else "white"
     along = f" along axis {np.argmax(shared)}" if shared.sum() == 1 else ""
-    causes = {"brightness": filters.follows_brightness, "position": np.ndim(filters.field)}
     varies = " and the ".join(name for name, found in causes.items() if found)
-    return f"{kind} noise{along} of level {filters.level(pixels):.3g}{f' that depends on the {varies}' * bool(varies)}"
+    return f"{kind} noise{along} of level {level:.3g}{f' that depends on the {varies}' * bool(varies)}"
+
+
+def describe_noise(filters: Filtering, pixels: Array) -> str:
+    "The noise in a few words."
+    causes = {"brightness": filters.follows_brightness, "position": np.ndim(filters.field)}
+    return noise_in_words(filters.correlations(1), filters.level(pixels), causes)
 
 # %% ../../nbs/source/auto/words.ipynb #9843befb
 def describe(plan: Plan, decision: Decision | None, prepared: Array) -> str:

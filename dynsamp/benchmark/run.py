@@ -31,6 +31,7 @@ PARTS = (
     "coverage",
     "tgv",
     "starts",
+    "stacks",
 )
 RESULTS = Path(str(files("dynsamp.benchmark"))) / "results.json"
 

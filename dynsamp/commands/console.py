@@ -103,8 +103,8 @@ def as_json(content: Any) -> str:
 
 # %% ../../nbs/source/commands/console.ipynb #0386f618
 DEFAULTS = {
-    **dict.fromkeys(["axes", "channel_axis", "dtype", "missing", "scheduler", "spacing", "variable"], None),
-    **dict.fromkeys(["match", "overwrite", "skip_unpaired", "volume"], False),
+    **dict.fromkeys(["axes", "channel_axis", "dtype", "missing", "report", "scheduler", "spacing", "variable"], None),
+    **dict.fromkeys(["independent", "match", "overwrite", "skip_unpaired", "volume"], False),
     "inputs": (),
     "output": "",
 }

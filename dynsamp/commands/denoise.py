@@ -18,7 +18,8 @@ from .paths import check_inputs_spared, destinations, inputs_of
 from .pieces import PiecewiseJob
 from .resuming import ANY_PIECE, ANY_WORK, WorkFolder
 from .transform import Denoising
-from ..core.axes import checked_axes
+from ..core.atomic import atomic_write, check_free
+from ..core.axes import axis_letters, checked_axes
 from ..core.checks import number, whole_number
 from ..core.image import checked_spacing
 from ..data.items import digest
@@ -45,20 +46,21 @@ def load_model(options: Namespace) -> Denoiser:
 
 # %% ../../nbs/source/commands/denoise.ipynb #1e20ac5f
 # The options that change a result
-DECISIVE = ("volume", "spacing", "axes", "tol", "channel_axis", "variable", "dtype", "missing")
+DECISIVE = ("volume", "spacing", "axes", "tol", "channel_axis", "variable", "dtype", "missing", "independent")
 
 
 def job_for(model: Denoiser | Automatic, options: Namespace, folder: Path) -> PiecewiseJob:
     "What the options ask for each file that goes into `folder`."
     given = {name: getattr(options, name) for name in DECISIVE}
     paths = [os.path.abspath(path) for path in (*options.inputs, options.output)]
-    settings = {name: given[name] for name in given if name != "tol"} | {"overwrite": options.overwrite}
-    settings["only_images"] = True
+    settings = {name: given[name] for name in given if name not in ("tol", "independent")}
+    settings |= {"overwrite": options.overwrite, "only_images": True}
+    settings |= {"axes": checked_axes(options.axes), "letters": axis_letters(options.axes)}
     if isinstance(model, Automatic):
         work = WorkFolder.of(folder, given, paths)
         settings["derivation"] = f"Denoised by dynsamp, run {work.folder.name[-8:]}"
     else:
-        identity = digest(settings_of(model), bool(options.volume), options.spacing, options.axes)[:12]
+        identity = digest(settings_of(model), bool(options.volume), options.spacing, settings["axes"])[:12]
         work = WorkFolder.of(folder, identity, given, paths)
         settings["derivation"] = f"Denoised by dynsamp, with the {model.prior} model {identity}"
         settings |= {"usual_spacing": model.spacing, "usual_axes": model.axes}
@@ -79,8 +81,23 @@ def denoise_files(
 def check_options(options: Namespace) -> None:
     "Raise unless the options make sense, and put them in their plain form."
     options.tol = None if options.tol is None else number(options.tol, "--tol", below=1)
-    options.axes, options.spacing = checked_axes(options.axes), checked_spacing(options.spacing)
+    options.axes, options.spacing = axis_letters(options.axes), checked_spacing(options.spacing)
     whole_number(1 if options.workers is None else options.workers, "--workers", 1)
+
+# %% ../../nbs/source/commands/denoise.ipynb #d845d67c
+def check_report(options: Namespace) -> None:
+    "Raise unless the report can be written."
+    if options.report.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"--report must name a page, such as report.html, not {options.report}")
+    check_free(options.report, options.overwrite)
+
+
+def write_report(options: Namespace, job: PiecewiseJob, results: list[dict[str, Any]]) -> None:
+    "Write it. Matplotlib is imported only now."
+    from dynsamp.commands.report import run_report
+
+    with atomic_write(options.report, overwrite=options.overwrite) as draft:
+        draft.write_text(run_report(job, results), "utf-8", "backslashreplace")
 
 # %% ../../nbs/source/commands/denoise.ipynb #6ec8f6ce
 def denoise_command(options: Namespace) -> int:
@@ -91,7 +108,9 @@ def denoise_command(options: Namespace) -> int:
     sources, place = list(subfolders), Path(options.output).expanduser()
     targets = destinations(sources, options.output, bool(options.dtype), subfolders)
     check_inputs_spared(filter(None, [options.model and Path(options.model)]), targets.values())
-    model = saved or Automatic()
+    if options.report:
+        check_report(options)
+    model = saved or Automatic(independent=options.independent)
     units = group_series(sources, True, options.variable) if options.volume else [[source] for source in sources]
     groups = [{path: targets[path] for path in unit} for unit in units]
     job = job_for(model, options, place.parent if place in targets.values() else place)
@@ -116,4 +135,6 @@ def denoise_command(options: Namespace) -> int:
         if options.json:
             say("note", f"passed over {others}")
     print(as_json(results) if options.json else "\n".join(map(printable, [*readings(results), summary])))
+    if options.report:
+        write_report(options, job, results)
     return FAILED if written < len(sources) else DONE if all(result["converged"] for result in results) else UNCONVERGED

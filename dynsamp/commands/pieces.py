@@ -23,9 +23,11 @@ from typing import Any
 import numpy as np
 
 from dynsamp.auto.denoise import Automatic
+from dynsamp.auto.stacks import stack_windows
 from dynsamp.commands.resuming import NAME, WorkFolder
 from dynsamp.commands.saved_pieces import denoise_piece, join_pieces
-from dynsamp.commands.transform import Denoising
+from dynsamp.commands.stacks import StackSlicing, with_stacks
+from dynsamp.commands.transform import Denoising, DenoisingJob
 from dynsamp.core.arrays import Array, Box, Pixels, copied, real_pixels
 from dynsamp.core.atomic import size_and_time
 from dynsamp.core.checks import ConvergenceWarning, warn
@@ -36,7 +38,6 @@ from dynsamp.files.format import BadFile, ImageFile, check_size, part_name
 from dynsamp.files.lazy import Lazy, Values, as_box, sides
 from dynsamp.files.parts import Index, Slicing
 from dynsamp.files.rounding import Rounding
-from dynsamp.files.writing import Job
 from dynsamp.learning.executors import SHARE_FOLDERS, in_order
 from dynsamp.models.layouts import check_dimensions
 from dynsamp.models.solving import FILE_TOL, request_for, tiler_for
@@ -95,6 +96,27 @@ def plan_tiles(
         for tile in tiler.tiles():
             yield Tile(*(with_alpha(slicing, slicing.index(k, box)) for box in tile)), tiler.at(tile.outer)
 
+# %% ../../nbs/source/commands/pieces.ipynb #a711561f
+def windows_of(slicing: StackSlicing) -> list[Box]:
+    "The windows of each stack of a part, in the axes of the stack."
+    lengths = spatial(slicing.shape, slicing.channel_axis)
+    return stack_windows((math.prod(slicing.shape) // math.prod(lengths), *lengths))
+
+
+def pieces_of(
+    job: "PiecewiseJob", file: ImageFile, slicing: Slicing, read: Callable[[Index], Pixels], name: str
+) -> Iterator[tuple[Tile, Tiler | None]]:
+    "The pieces of a part in the file's own axes: windows, tiles with their tiler, or runs of images."
+    boxes: Iterator[Box]
+    if isinstance(slicing, StackSlicing):
+        windows = product(range(len(slicing)), windows_of(slicing))
+        boxes = (with_alpha(slicing, slicing.index(k, box)) for k, box in windows)
+    elif math.prod(slicing.shape) > job.transform.model.most_samples:
+        return plan_tiles(job, slicing, read, name)
+    else:
+        boxes = runs(slicing, file.chunks)
+    return ((Tile(box, box), None) for box in boxes)
+
 # %% ../../nbs/source/commands/pieces.ipynb #7fb005b2
 def read_box(file: ImageFile, part: int, index: Index) -> Pixels:
     "Some values of a file that can be read in boxes."
@@ -107,11 +129,12 @@ def piece_tasks(
     job: "PiecewiseJob", file: ImageFile, part: int, slicing: Slicing, read: Callable[[Index], Pixels], folder: Path
 ) -> Iterator[tuple[Path, Box, Callable[[], int]]]:
     "For each piece of one part of a file: the path of its report, the box that it fills, and its task."
-    name, is_tiled = part_name(file, part), math.prod(slicing.shape) > job.transform.model.most_samples
-    whole_items = ((Tile(box, box), None) for box in runs(slicing, file.chunks))
-    for tile, tiler in plan_tiles(job, slicing, read, name) if is_tiled else whole_items:
+    name = part_name(file, part)
+    for tile, tiler in pieces_of(job, file, slicing, read, name):
         transform = replace(job.transform, tiler=tiler, show=lambda progress: None)
-        own = Job(transform, dtype=job.dtype, spacing=job.spacing, missing=job.missing, usual_spacing=job.usual_spacing)
+        own = DenoisingJob(
+            transform, dtype=job.dtype, spacing=job.spacing, missing=job.missing, usual_spacing=job.usual_spacing
+        )
         pixels = partial(read, tile.outer) if file.piecewise else partial(copied, read(tile.outer), None)
         path = folder / f"{digest(part, tile)[:NAME]}.json"
         yield path, tile.core, partial(denoise_piece, own, pixels, slicing, tile, name, path, file.fortran)
@@ -148,7 +171,11 @@ def denoise_part(
     shape, cores, done = slicing.part.shape, {}, 0
     dtype = np.dtype(job.dtype or read((slice(0, 1),) * len(shape)).dtype)
     check(Lazy(shape, dtype, read))
-    check_room(folder, math.prod(shape) * dtype.itemsize, file, part_name(file, part))
+    total = math.prod(shape)
+    if isinstance(slicing, StackSlicing):  # its windows overlap
+        lengths = spatial(slicing.shape, slicing.channel_axis)
+        total = total * sum(math.prod(sides(box)) for box in windows_of(slicing)) // math.prod(lengths)
+    check_room(folder, total * dtype.itemsize, file, part_name(file, part))
 
     finished = set(os.listdir(folder))
 
@@ -163,7 +190,7 @@ def denoise_part(
 
     for size in in_order(job.pool, unfinished(), job.ahead) if job.pool else map(call, unfinished()):
         done += size
-        job.transform.show(f"{done / math.prod(shape):.0%}")
+        job.transform.show(f"{done / total:.0%}")
     if absent := [path for path in cores if not has_appeared(path)]:
         raise FileNotFoundError(errno.ENOENT, f"a finished piece is not here: {SHARE_FOLDERS}", str(absent[0]))
     reports = [json.loads(path.read_text()) for path in cores]
@@ -171,29 +198,41 @@ def denoise_part(
 
 # %% ../../nbs/source/commands/pieces.ipynb #1234ba11
 @dataclass(frozen=True)
-class PiecewiseJob(Job):
+class PiecewiseJob(DenoisingJob):
     "A job that goes piece by piece if its file is large, or is in chunks and there is a cluster."
 
-    transform: Denoising
     work: WorkFolder = field(kw_only=True)
     pool: Executor | None = None
     ahead: int = 1  # the tasks that the pool has at one time
+    letters: str | None = None  # the user's `axes`, with any S still in them
+
+    def items(self, slicing: Slicing) -> Slicing:
+        "The slicing of what is denoised at once: stacks if their frames may share, and otherwise images."
+        model = self.transform.model
+        return with_stacks(slicing, self.letters) if isinstance(model, Automatic) and not model.independent else slicing
+
+    def is_cut(self, items: Slicing) -> bool:
+        "Whether these items are too large to denoise whole."
+        if isinstance(items, StackSlicing):
+            return len(windows_of(items)) > 1
+        return math.prod(items.shape) > self.transform.model.most_samples
 
     def needs_pieces(self, file: ImageFile, slicings: Sequence[Slicing]) -> bool:
-        "Whether this file does."
+        "Whether this file goes piece by piece."
         size = sum(math.prod(part.shape) for part in file.parts)
-        has_large_items = max(math.prod(slicing.shape) for slicing in slicings) > self.transform.model.most_samples
+        has_large_items = any(self.is_cut(self.items(slicing)) for slicing in slicings)
         return has_large_items or size > (PIECE if self.pool and file.chunks else IN_MEMORY)
 
     def transformed(
         self, file: ImageFile, slicings: Sequence[Slicing], check: Callable[[Values], None]
     ) -> tuple[Sequence[Values], list[Rounding]]:
+        items = list(map(self.items, slicings))
         if not self.needs_pieces(file, slicings):
-            return super().transformed(file, slicings, check)
+            return super().transformed(file, items, check)
         if not file.piecewise:
             check_size((sum(math.prod(part.shape) for part in file.parts),), file.path)
         folder = self.work.pieces(file.paths)
         folder.mkdir(parents=True, exist_ok=True)
         source = file.unpacked(folder) if file.piecewise else file
-        found = [denoise_part(self, source, k, slicing, folder, check) for k, slicing in enumerate(slicings)]
+        found = [denoise_part(self, source, k, slicing, folder, check) for k, slicing in enumerate(items)]
         return [array if file.piecewise else array[()] for array, _ in found], [rounding for _, rounding in found]

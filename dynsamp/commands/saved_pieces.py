@@ -24,7 +24,7 @@ from dynsamp.core.checks import ConvergenceWarning
 from dynsamp.files.lazy import Lazy, created, read_raw, shared, sides, write_raw
 from dynsamp.files.parts import Slicing
 from dynsamp.files.writing import Job
-from dynsamp.models.tiles import Tile
+from dynsamp.models.tiles import Tile, fade_in, tent
 
 # %% ../../nbs/source/commands/saved_pieces.ipynb #cbec4825
 def denoise_piece(
@@ -61,17 +61,24 @@ def join_pieces(shape: tuple[int, ...], cores: dict[Path, Box], reports: list[di
     "The array that these saved pieces make up."
     dtype, pieces = np.result_type(*{report["dtype"] for report in reports}), list(cores.items())
     starts, stops = np.array([[(at.start, at.stop) for at in core] for core in cores.values()]).transpose(2, 0, 1)
+    overlap = sum(math.prod(sides(core)) for core in cores.values()) > math.prod(shape)
 
     def fetch(box: Box) -> Pixels:
-        values, missing = np.empty(sides(box), dtype), np.zeros(sides(box), bool)
+        values, missing = np.zeros(sides(box), float if overlap else dtype), np.zeros(sides(box), bool)
+        totals = np.zeros(sides(box) if overlap else (), np.float32)
         touched = (starts < [at.stop for at in box]) & (stops > [at.start for at in box])
         for k in np.flatnonzero(touched.all(axis=1)):
             (path, core), own = pieces[k], np.dtype(reports[k]["dtype"])
             here, there = shared(box, core)
             read = partial(read_raw, path.with_suffix(".raw"), shape=sides(core), index=there, fortran=fortran)
-            values[here] = read(0, own)
+            if overlap:
+                fade_in(values[here], totals[here], read(0, own), tent(core, there))
+            else:
+                values[here] = read(0, own)
             if reports[k]["masked"]:
                 missing[here] = read(own.itemsize * math.prod(sides(core)), bool)
-        return masked(values, missing)
+        if overlap and dtype.kind != "f":
+            np.rint(values, out=values)
+        return masked(values.astype(dtype, copy=False), missing)
 
     return Lazy(shape, dtype, fetch)

@@ -12,11 +12,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dynsamp.auto.denoise import Automatic
+from dynsamp.commands.stacks import StackSlicing
 from dynsamp.core.arrays import Array, as_nan, masked, present
 from dynsamp.core.image import Image, Layout, Spacing, channels_back, channels_first, checked_layout
 from dynsamp.core.threads import thread_count
+from dynsamp.files.parts import Slicing
+from dynsamp.files.writing import Job
 from dynsamp.models.denoiser import Denoiser
 from dynsamp.models.tiles import Tiler
 from dynsamp.priors.prior import Request
@@ -66,3 +70,25 @@ class Denoising:
         if self.model.darkens:
             self.sums += [present(as_nan(masked(values, np.ma.getmask(image)))).sum() for values in (image, result)]
         return result
+
+    def stack(self, frames: Array, slicing: StackSlicing) -> Array:
+        "A stack, or one window of it, denoised."
+        assert isinstance(self.model, Automatic)
+        release_memory()
+        self.images += 1 if slicing.are_bands else len(frames)
+        self.show(f"image {self.images}")
+        pixels = channels_first(as_nan(frames), slicing.channel_axis)
+        result = self.model.denoise_stack(pixels, slicing.are_bands, self.request, self.methods.append)
+        return np.asarray(channels_back(result, slicing.channel_axis))
+
+# %% ../../nbs/source/commands/transform.ipynb #87191850
+@dataclass(frozen=True)
+class DenoisingJob(Job):
+    "A job that denoises images, volumes and stacks."
+
+    transform: Denoising
+
+    def transform_item(self, item: Array, slicing: Slicing) -> ArrayLike:
+        if isinstance(slicing, StackSlicing):
+            return self.transform.stack(item, slicing)
+        return super().transform_item(item, slicing)

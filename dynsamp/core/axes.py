@@ -14,8 +14,8 @@ from dynsamp.core.arrays import Pixels, as_nan, from_pillow, present
 from dynsamp.core.image import Layout, Spacing, check_shape
 
 # %% ../../nbs/source/core/axes.ipynb #f2a4c672
-def checked_axes(axes: Any) -> str | None:
-    "`axes` in capitals, with each S as the T or the C that it stands for."
+def axis_letters(axes: Any) -> str | None:
+    "`axes` in capitals, with a last S as the C that it stands for."
     if axes is None:
         return None
     if not isinstance(axes, str):
@@ -23,13 +23,18 @@ def checked_axes(axes: Any) -> str | None:
     letters = axes.upper()
     if letters.endswith("S") and "C" not in letters:
         letters = letters[:-1] + "C"
-    letters = letters.replace("S", "T")
-    if not set("YX") <= set(letters) <= set("TZCYX") or any(letters.count(letter) > 1 for letter in "ZCYX"):
+    if not set("YX") <= set(letters) <= set("STZCYX") or any(letters.count(letter) > 1 for letter in "ZCYX"):
         raise ValueError(
             f"axes (--axes) must have one Y and one X, at most one Z for slices and one C for channels, "
             f"and T or S for each other axis, not be {axes!r}"
         )
     return letters
+
+
+def checked_axes(axes: Any) -> str | None:
+    "The same with each S as T, for all that takes images one by one and so need not tell the two apart."
+    letters = axis_letters(axes)
+    return letters and letters.replace("S", "T")
 
 # %% ../../nbs/source/core/axes.ipynb #ea400673
 class Reading(NamedTuple):
@@ -124,8 +129,9 @@ def remark_on(reading: Reading, shape: tuple[int, ...]) -> str:
     if "Z" in axes:
         if shape[axes.index("X")] < min(shape[axes.index("Z")], shape[axes.index("Y")]) / 2:  # the plane comes first
             axes = axes.translate(str.maketrans("ZYX", "YXZ"))
-        others = f'axes="{axes.replace("Z", "T" if axes[-1] == "Z" else "S")}" for separate images'
-        return f'{start} a volume; pass {others}, or axes="{axes.replace("Z", "C")}" for channels.'
+        frames, separate, channels = (f'axes="{axes.replace("Z", letter)}"' for letter in "TSC")
+        others = f"{separate} for separate images, " * (axes[-1] != "Z") + f"{frames} for frames that may share"
+        return f"{start} a volume; pass {others}, or {channels} for channels."
     return ""
 
 # %% ../../nbs/source/core/axes.ipynb #98bb0c6e

@@ -137,7 +137,7 @@ def phase_index(mosaic: tuple[int, ...], axes: str, shape: tuple[int, ...]) -> t
     index = []
     for axis, (letter, length) in enumerate(zip(axes, shape, strict=True)):
         places = np.arange(length)[:, None]
-        if letter != "Z":
+        if letter in "YX":
             places = places[::2] + (rows if letter == "Y" else columns)
             places = np.where(places < length, places, places - 2)
         index.append(np.expand_dims(places, [other for other in range(len(shape)) if other != axis]))
@@ -184,7 +184,7 @@ class Slicing:
         return tuple(shape)
 
     def _stride(self, letter: str) -> int:
-        return 2 if self.part.mosaic and letter != "Z" else 1
+        return 2 if self.part.mosaic and letter in "YX" else 1
 
     def index(self, k: int, box: tuple[slice, ...] = ()) -> Index:
         "Where item `k` lies in the array, or a `box` of it that has a slice for each of its spatial axes."

@@ -104,6 +104,10 @@ class Job:
             return spacing or self.usual_spacing or (1.0, 1.0, 1.0)  # declares a thin volume to be one
         return spacing
 
+    def transform_item(self, item: Array, slicing: Slicing) -> ArrayLike:
+        "The transform of one item."
+        return self.transform(item, slicing.channel_axis, self.spacing_of(slicing, item.shape))
+
     def apply(self, pixels: Pixels, slicing: Slicing, name: str, only: Pixels | None = None) -> Rounding:
         "Transform every item of `pixels` in place, or `only` where this mask is set. Says what storing them cost."
         rounding = Rounding(0.0 if self.dtype else slicing.part.step or float(pixels.dtype.kind != "f"))
@@ -113,7 +117,7 @@ class Job:
             kept = np.ma.getmask(item) | (only is not None and ~slicing.arrange(only[slicing.index(k)]))
             if kept.all():
                 continue
-            result = self.transform(copied(item), slicing.channel_axis, self.spacing_of(slicing, item.shape))
+            result = self.transform_item(copied(item), slicing)
             if np.shape(result) != item.shape:
                 raise ValueError(f"transform must keep the shape {item.shape} of {name}, not return {np.shape(result)}")
             values = real_pixels(masked(np.asarray(result), kept), f"the result for {name}{slicing.label(k)}")

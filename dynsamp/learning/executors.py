@@ -110,7 +110,7 @@ def cluster(address: str | None) -> Iterator[Any]:
         if name.startswith(("distributed", "tornado", "asyncio")):  # they log a traceback for every broken connection
             logging.getLogger(name).disabled = True
     try:
-        client = distributed.Client(address, timeout=10)
+        client = distributed.Client(address, timeout=10, set_as_default=False)  # or one that fails stays so
     except (OSError, ValueError) as error:
         raise OSError(f"no Dask scheduler answers at {address}: check the address ({error})") from None
     try:

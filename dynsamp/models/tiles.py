@@ -96,3 +96,16 @@ class Tiler:
         for tile in self.tiles():
             result[:, *tile.core] = self.at(tile.outer).solve(pixels[:, *tile.outer])[:, *tile.inner]
         return result
+
+# %% ../../nbs/source/models/tiles.ipynb #25e60116
+def tent(box: Box, part: Box | None = None) -> Array:
+    "The weights within a box, or within a `part` of it that is counted from its corner."
+    places = (np.arange(side.stop - side.start, dtype=np.float32) + 0.5 for side in box)
+    ramps = (np.minimum(at, at[::-1])[own] for at, own in zip(places, part or [slice(None)] * len(box), strict=True))
+    return np.asarray(math.prod(np.ix_(*ramps)))
+
+
+def fade_in(mean: Array, totals: Array, values: Array, weights: Array) -> None:
+    "Add values to a weighted `mean` in place, and their weights to its `totals`. Both start as zeros."
+    totals += weights
+    mean += weights / totals * np.subtract(values, mean, out=np.zeros_like(mean), where=values != mean)

@@ -140,8 +140,11 @@ def _control_html(control: Control) -> str:
     return f'<label style="margin-right:1.5em"><b>{escape(control.label)}</b> {field}</label>'
 
 # %% ../../nbs/source/show/frames.ipynb #28b9605d
-def static_html(view: Callable[..., Frame], controls: Mapping[str, Control]) -> str:
-    "Self-contained HTML in which the controls switch between all the frames of `view`."
+_PRECOMPUTED = "Precomputed. Run this notebook and the controls recompute."
+
+
+def static_html(view: Callable[..., Frame], controls: Mapping[str, Control], note: str = _PRECOMPUTED) -> str:
+    "Self-contained HTML in which the controls switch between all the frames of `view`, above a `note`."
     store = all_frames(view, controls)
     store["captions"] = [control.captions for control in controls.values()]
     default = store["frames"][",".join(str(control.start) for control in controls.values())]
@@ -150,6 +153,6 @@ def static_html(view: Callable[..., Frame], controls: Mapping[str, Control]) -> 
         f'<div class="dynsamp-explorer" oninput="{escape(" ".join(_SWITCH.split()))}">'
         f'<div class="dynsamp-controls">{"".join(map(_control_html, controls.values()))}</div>'
         f'<div class="dynsamp-frame">{"".join(store["parts"][k] for k in default)}</div>'
-        '<div class="dynsamp-note"><small>Precomputed. Run this notebook and the controls recompute.</small></div>'
+        f'<div class="dynsamp-note"><small>{escape(note)}</small></div>'
         f'<script type="application/json">{data}</script></div>'
     )

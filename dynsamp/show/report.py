@@ -46,6 +46,13 @@ h3, .warning { overflow-wrap: anywhere }
 .warning { background: #fff3cd; padding: 0.5em 1em }
 """
 
+# %% ../../nbs/source/show/report.ipynb #65476d72
+def html_page(body: list[str]) -> str:
+    "A whole page with these parts."
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>dynsamp report</title>'
+    head += f"<style>{STYLE}</style>"
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
+
 # %% ../../nbs/source/show/report.ipynb #fb8a7c91
 REMOVED = "What was removed should look like noise: structure in it is lost detail."
 
@@ -73,6 +80,4 @@ def report(fit: Fit, validation: Validation, source: str, warnings: list[str] | 
         *(f"<h3>{escape(score.name)}</h3>{part_html(before_and_after(score).png())}" for score in shown),
         f"<h2>Settings</h2>{settings_table(fit.model)}",
     ]
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>dynsamp report</title>'
-    head += f"<style>{STYLE}</style>"
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
+    return html_page(body)
