@@ -205,8 +205,9 @@ def denoise(
     """Denoise an image, a volume or a stack with nothing else to go on, and say how.
 
     It measures the noise and sets a bank of filters to it. A check then looks at what they removed, and mixes their
-    result with blurs and the input. An image that is too small, or whose noise cannot be found or told from its detail,
-    is not smoothed, with a warning. Fine texture can still pass for noise, so look at what was removed.
+    result with blurs and the input. The frames of a stack are first reduced to what they share. An image that is too
+    small, or whose noise cannot be found or told from its detail, is not smoothed, with a warning. Fine texture can
+    still pass for noise, so look at what was removed.
 
     Parameters
     ----------

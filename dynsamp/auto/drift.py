@@ -86,7 +86,10 @@ def impute(frames: Array, spectrum: NoiseSpectrum, rng: np.random.Generator) -> 
     mean = filled(np.nansum(frames, axis=0, keepdims=True) / np.where(counts, counts, np.nan))[0]
     blurred = gaussian_filter(mean, 1.0)
     mean = blurred + (mean - blurred) * counts / (counts + 3)
+    noise = spectrum.draw(mean.shape, rng)
     for frame, missing in zip(frames, holes, strict=True):
-        scene = mean - mean[~missing].mean()
-        gain = scene[~missing] @ frame[~missing] / (scene[~missing] @ scene[~missing] + 1e-9)
-        frame[missing] = frame[~missing].mean() + (gain * scene + spectrum.draw(mean.shape, rng))[missing]
+        shown, known = mean[~missing], frame[~missing]
+        offset = shown.mean()
+        gain = (shown - offset) @ known / ((shown - offset) @ (shown - offset) + 1e-9)
+        own = np.roll(noise, rng.integers(noise.shape), tuple(range(noise.ndim)))  # another part of it for each frame
+        frame[missing] = known.mean() + gain * (mean[missing] - offset) + own[missing]

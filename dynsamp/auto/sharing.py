@@ -19,7 +19,7 @@ from dynsamp.auto.drift import Shifts, crops, impute, on_canvas, useful_shifts
 from dynsamp.auto.events import take_out_events
 from dynsamp.auto.low_rank import components_of, octave_covariances, octaves_of
 from dynsamp.auto.patterns import remove_changing_faults, remove_fixed_faults
-from dynsamp.auto.plan import evidence, plan_for, rounding_level, with_mean_of
+from dynsamp.auto.plan import evidence, plan_for, rounding_level
 from dynsamp.core.arrays import Array, Mask
 from dynsamp.core.image import middle
 from dynsamp.core.missing import filled
@@ -50,8 +50,7 @@ class Sharing:
         result = denoise_frames(self.canvas, self.strong, spectrum, filters)
         result[events] = measured
         result = crops(result, self.shifts, np.array(self.frames.shape[1:]))
-        result = self.noise.restored(self.means + result * self.noise.scale(result), self.frames)
-        return with_mean_of(self.frames, result)
+        return self.noise.restored(self.means + result * self.noise.scale(result), self.frames)
 
 
 def measure_sharing(given: Array, seed: int, request: Request) -> Sharing | None:

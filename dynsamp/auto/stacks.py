@@ -36,7 +36,7 @@ def frame_axis(letters: str, shape: tuple[int, ...]) -> int | None:
     return letters.index("C") if "C" in letters and shape[letters.index("C")] >= FEWEST_BANDS else None
 
 # %% ../../nbs/source/auto/stacks.ipynb #8a7355dc
-MOST_FRAMES, MOST_VALUES = 128, 2**23  # in a window
+MOST_FRAMES, MOST_VALUES = 112, 2**23  # in a window
 IN_TIME, IN_SPACE = 8, {2: 16, 3: 4}  # half of the overlap: in frames, and in pixels by the number of dimensions
 
 

@@ -162,7 +162,11 @@ class StackNoise:
         if self.level is CONSTANT:
             return denoised
         runs = np.array_split(np.arange(len(noisy)), min(len(noisy), 1 + noisy.size // 2**17))
-        return np.concatenate([restore(denoised[run], noisy[run], self.level) for run in runs], dtype=np.float32)
+        result = np.concatenate([restore(denoised[run], noisy[run], self.level) for run in runs], dtype=np.float32)
+        for frame, given in zip(result, noisy, strict=True):
+            deviations = deviation_at(frame, self.level)
+            frame += deviations * ((given.mean() - frame.mean()) / deviations.mean())
+        return result
 
     def typical(self, frames: Array) -> float:
         "The root mean square of the noise of these frames."

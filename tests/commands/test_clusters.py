@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import zarr
@@ -44,6 +45,17 @@ def test_auto_in_tiles_on_a_cluster(run, scheduler, monkeypatch):
     monkeypatch.setattr(pieces.Automatic, "most_samples", 50_000)
     assert run("denoise auto a.npy -o home.npy")[0] == run(f"denoise auto a.npy -o away.npy {scheduler}")[0] == 0
     assert np.allclose(np.load("home.npy"), np.load("away.npy"), rtol=1e-5, atol=1e-6)
+
+
+def test_the_windows_of_a_stack_on_a_cluster(run, scheduler, rng):
+    np.save("a.npy", rng.normal(ds.brain_slices(1)[:, 50:90, 50:90], 0.05, (250, 40, 40)))
+    assert run("denoise auto a.npy -o home.npy")[0] == run(f"denoise auto a.npy -o away.npy {scheduler}")[0] == 0
+    assert np.allclose(np.load("home.npy"), np.load("away.npy"), rtol=1e-5, atol=1e-6)
+
+
+def test_a_failed_connection_leaves_dask_as_it_was(run):
+    assert run("denoise auto noisy -o out --scheduler nonsense://")[0] == 1
+    assert dask.config.get("scheduler", None) is None
 
 
 @pytest.mark.parametrize("source", ["noisy", "a.zarr"])
