@@ -51,7 +51,8 @@ def bm4d(noisy: Array, level: float) -> Array:
     package = import_module("bm4d")
     (profile := package.BM4DProfile()).num_threads = 1
     volumes = noisy.reshape(-1, *noisy.shape[-3:])
-    return np.array([package.bm4d(volume, level, profile) for volume in volumes]).reshape(noisy.shape)
+    results: Array = np.array([package.bm4d(volume, level, profile) for volume in volumes])
+    return results.reshape(noisy.shape)
 
 
 def mp_pca(noisy: Array, radius: int) -> Array:

@@ -205,17 +205,22 @@ def test_small_stacks(rng, shape):
     assert gain(clean, noisy, denoise(noisy, "T" + "ZYX"[4 - len(shape) :])[0]) > 4
 
 
-def test_windows_leave_no_seams(rng, monkeypatch):
-    clean = time_lapse(1, 96, rng).repeat(120, axis=0)
+def test_windows_leave_no_seams_in_time(rng):
+    still = 2 * ds.brain_slices(3)[1, 10:74, 40:104]
+    assert len(stacks.stack_windows((1, 250, 64, 64))) == 3
+    result = denoise(rng.normal(still, 0.1, (250, 64, 64)))[0].reshape(250, -1)
+    # Each frame has a gain and an offset of its own. The rest of the error would jump by its whole size at a hard cut.
+    plane = np.linalg.qr(np.stack([still.ravel(), np.ones(still.size)], axis=1)).Q
+    errors = result - result @ plane @ plane.T
+    assert np.abs(np.diff(errors, axis=0)).mean(axis=1).max() < 0.35 * np.abs(errors).mean()
+
+
+def test_tiles_leave_no_seams(rng, monkeypatch):
+    clean = time_lapse(20, 128, rng)
     whole = denoise(noisy := rng.normal(clean, 0.1))[0]
-    monkeypatch.setattr(stacks, "MOST_FRAMES", 50)
-    monkeypatch.setattr(stacks, "MOST_VALUES", 50 * 64 * 96)
-    assert len(stacks.stack_windows((1, *clean.shape))) == 8
-    errors = (result := denoise(noisy)[0]) - clean
-    errors -= errors.mean(axis=(1, 2), keepdims=True)  # each frame keeps its own mean
-    assert np.abs(np.diff(errors, axis=0)).mean(axis=(1, 2)).max() < 0.5 * np.abs(errors).mean()
-    assert np.abs(np.diff(errors, axis=1)).mean(axis=(0, 2))[44:52].max() < 2 * np.abs(np.diff(errors, axis=1)).mean()
-    assert gain(clean, whole, result) > -4
+    monkeypatch.setattr(stacks, "MOST_VALUES", 20 * 80 * 128)
+    assert len(stacks.stack_windows((1, *clean.shape))) == 2
+    assert gain(clean[:, 48:80], whole[:, 48:80], denoise(noisy)[0][:, 48:80]) > -1
 
 
 def test_channels_beside_a_blank_one(rng, film):
