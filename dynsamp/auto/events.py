@@ -25,12 +25,11 @@ def smoothed(values: Array, width: float) -> Array:
 
 def threshold_for(left: Array, width: float) -> float:
     "In standard deviations, for these innovations after a blur."
-    sample = some_frames(left, 2**18)
-    values, is_quiet = sample.ravel(), np.abs(sample.ravel()) < 2
+    values, is_quiet = left.ravel(), np.abs(left.ravel()) < 2
     alone = values[np.roll(is_quiet, 1) & np.roll(is_quiet, -1)]
-    if len(alone) < sample.size / 4:
+    if len(alone) < left.size / 4:
         return SIGNIFICANT
-    squares = smoothed(np.random.default_rng(0).choice(alone, sample.shape), width) ** 2
+    squares = smoothed(np.random.default_rng(0).choice(alone, left.shape), width) ** 2
     usual, rare = np.quantile(squares, [0.5, 1 - max(1e-4, 8 / squares.size)])
     return SIGNIFICANT + 3 * max(float(np.sqrt(rare * MEDIAN_SQUARE / (usual + 1e-30))) - 4.2, 0)
 
@@ -39,10 +38,13 @@ def stands_out(left: Array, width: float) -> Mask:
     "Where the innovations, after a blur, are significant for their frame and for their place."
     from scipy.ndimage import gaussian_filter
 
-    squares, factor = smoothed(left, width) ** 2, threshold_for(left, width) ** 2
+    squares = smoothed(left, width) ** 2
     by_frame = np.median(squares.reshape(len(squares), -1)[:, :: 1 + 2 * (squares[0].size // 4096)], axis=1)
     usual = np.median(by_frame) / MEDIAN_SQUARE
-    by_place = gaussian_filter(np.minimum(squares, 12 * usual).mean(axis=0), 3.0) / (1 + 2 / len(left) ** 0.5)
+    by_place = gaussian_filter(np.minimum(squares, 12 * usual).mean(axis=0), 3.0)
+    even = some_frames(left, 2**18) / np.sqrt(np.maximum(by_place / (usual + 1e-30), 1))
+    factor = threshold_for(even, width) ** 2
+    by_place /= 1 + 2 / len(left) ** 0.5
     variance = per_frame(np.maximum(by_frame / MEDIAN_SQUARE, usual), squares)
     return np.asarray((squares > factor * variance) & (squares > factor * by_place))
 

@@ -17,8 +17,8 @@ from dynsamp.auto.check import decide
 from dynsamp.auto.components import denoise_frames, filter_components, strong_components
 from dynsamp.auto.drift import Shifts, crops, impute, on_canvas, useful_shifts
 from dynsamp.auto.events import take_out_events
-from dynsamp.auto.low_rank import components_of, octave_covariances, octaves_of
-from dynsamp.auto.patterns import remove_changing_faults, remove_fixed_faults
+from dynsamp.auto.low_rank import LEADING, components_of, octave_covariances, octaves_of
+from dynsamp.auto.patterns import dither_saturated, remove_changing_faults, remove_fixed_faults
 from dynsamp.auto.plan import evidence, plan_for, rounding_level
 from dynsamp.core.arrays import Array, Mask
 from dynsamp.core.image import middle
@@ -58,8 +58,9 @@ def measure_sharing(given: Array, seed: int, request: Request) -> Sharing | None
     frames, faults = filled(given).copy(), []
     rounding = rounding_level(frames[len(frames) // 2][None])
     if not too_small(frames.shape[1:]):
-        with_stripes = bool(np.isnan(given).mean() < 0.2)  # holes are filled by mirroring, which passes for stripes
+        with_stripes = all(np.isnan(frame).mean() < 0.2 for frame in given)  # mirrored holes pass for stripes
         faults = remove_changing_faults(frames, with_stripes) + remove_fixed_faults(frames, seed, request, with_stripes)
+    dither_saturated(frames, rng := np.random.default_rng(seed))
     noise, even = measure_stack(frames)
     if not noise.typical(frames) > max(rounding, 2e-6):
         return None
@@ -67,7 +68,7 @@ def measure_sharing(given: Array, seed: int, request: Request) -> Sharing | None
     even = (even - means) / noise.scale(even)
     shifts = useful_shifts(even, noise.spectrum)
     even[np.isnan(given)] = np.nan
-    impute(canvas := on_canvas(even, shifts), noise.spectrum, np.random.default_rng(seed))
+    impute(canvas := on_canvas(even, shifts), noise.spectrum, rng)
     events = take_out_events(canvas)
     return Sharing(frames, noise, means, shifts, canvas, events, strong_components(canvas, noise.spectrum), faults)
 
@@ -94,7 +95,7 @@ def are_unrelated(likeness: Array, count: int, spectrum: NoiseSpectrum) -> bool:
         return True
     return unrelated > 3 * related and unrelated >= max(2, count / 3)
 
-# %% ../../nbs/source/auto/sharing.ipynb #d8d1be23
+# %% ../../nbs/source/auto/sharing.ipynb #cbb5e75d
 def has_more_noise(image: Array) -> bool:
     "Whether an image surely has more noise than the variance of one that was measured."
     part = image[middle(image.shape, (round(2 ** (14 / image.ndim)),) * image.ndim)].astype(float)
@@ -104,9 +105,15 @@ def has_more_noise(image: Array) -> bool:
 
 def shares_noise(sharing: Sharing) -> bool:
     "Whether the frames have noise in common."
-    _, components = sharing.strong
-    images = components if len(components) > 5 else sharing.canvas
-    return has_more_noise(images[len(images) // 2])
+    components = sorted(sharing.strong[1], key=np.var)
+    is_many = len(components) > max(LEADING, min(5, len(sharing.frames) / 4))
+    return is_many and has_more_noise(components[(len(components) - 1) // 2])
+
+
+def changes_pass_for_noise(sharing: Sharing) -> bool:
+    "Whether changes of the scene may have been measured as noise."
+    count, kept = len(sharing.frames), len(sharing.strong[0])
+    return not sharing.noise.is_sure and kept > max(3 / 4 * count, 5)
 
 # %% ../../nbs/source/auto/sharing.ipynb #d1397c66
 SAMPLES, SAMPLE_SIZE = 16, 2**16  # images, and their values together
@@ -147,10 +154,12 @@ def objection(sharing: Sharing, in_colour: bool, seed: int, request: Request) ->
         return "they have nothing in common"
     if too_small(sharing.frames.shape[1:]):  # alone they would be left unchanged
         return ""
+    are_alike, kept = len(likeness) < 2 or np.median(likeness) > ALIKE, len(sharing.strong[0]) / count
+    if changes_pass_for_noise(sharing):
+        return "they change too much for their noise to be measured"
     if shares_noise(sharing):
         return "their noise is not independent"
-    are_alike = len(likeness) < 2 or np.median(likeness) > ALIKE
-    if are_alike and len(sharing.strong[0]) <= count / 2:
+    if are_alike and kept <= 1 / 2:
         return ""
-    needed = SLIGHT if are_alike and not in_colour else CLEAR
+    needed = SLIGHT if are_alike and kept <= 3 / 4 and not in_colour else CLEAR
     return "" if advantage(sharing, seed, request) > needed else "the check expects no gain from sharing"

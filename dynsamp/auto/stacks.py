@@ -17,6 +17,7 @@ from dynsamp.auto.constant_regions import mask_constant_regions, restore_constan
 from dynsamp.auto.sharing import Sharing, measure_sharing, objection
 from dynsamp.auto.words import describe_channels, describe_regions, noise_in_words
 from dynsamp.core.arrays import Array, Box, present
+from dynsamp.core.checks import warn
 from dynsamp.models.tiles import Tiler
 from dynsamp.noise.stacks import CONSTANT
 from dynsamp.priors.prior import Request
@@ -57,7 +58,7 @@ def describe_sharing(sharing: Sharing, unit: float, noun: str) -> str:
     causes = {"brightness": noise.level is not CONSTANT, "position": noise.field.ndim, noun: np.ptp(noise.factors)}
     found = noise_in_words(noise.spectrum.correlations(1), unit * noise.typical(sharing.frames), causes)
     rank, events = len(sharing.strong[0]), label(sharing.events[0])[0].max() if len(sharing.events[1]) else 0
-    words = [f"Found {', and '.join([found, *sharing.faults])}."]
+    words = [f"Found {found}.", *[f"Removed {', and '.join(sharing.faults)}."] * bool(sharing.faults)]
     words.append(f"Shared between the {noun}s. Main components: {rank} of {len(sharing.frames)}.")
     if sharing.shifts.any():
         words.append(f"Followed a drift of {sharing.shifts.max()} px.")
@@ -65,10 +66,17 @@ def describe_sharing(sharing: Sharing, unit: float, noun: str) -> str:
         words.append(f"Brief events left as measured: {events}.")
     return " ".join(words)
 
+# %% ../../nbs/source/auto/stacks.ipynb #170318b9
+def warn_of_faults(sharing: Sharing) -> None:
+    "Warn if something was removed that may be a part of the scene."
+    if removed := [fault for fault in sharing.faults if fault in ("hot pixels", "a fixed pattern")]:
+        warn(f"removed {' and '.join(removed)}, and with that any still detail of one pixel: look at what was removed")
+
 # %% ../../nbs/source/auto/stacks.ipynb #7906caaf
 def without_regions(frames: Array) -> Array:
     "One channel with NaN in its regions of one value."
-    tried = frames[[0, len(frames) // 2, -1]]
+    flattest = np.argmax([np.count_nonzero(frame[..., 1:] == frame[..., :-1]) for frame in frames])
+    tried = frames[np.unique([0, len(frames) // 2, flattest])]
     if all(np.array_equal(mask_constant_regions(frame[None])[0], frame, equal_nan=True) for frame in tried):
         return frames
     return np.concatenate([mask_constant_regions(frame[None]) for frame in frames])
@@ -84,9 +92,10 @@ def share_channel(given: Array, noun: str, in_colour: bool, seed: int, request: 
     low, high = float(np.nanmin(frames)), float(np.nanmax(frames))
     frames = ((frames - low) / (high - low)).astype(np.float32)
     if (sharing := measure_sharing(frames, seed, request)) is None:
-        return None, "they do not differ by noise"
+        return None, "no noise could be measured between them"
     if reason := objection(sharing, in_colour, seed, request):
         return None, reason
+    warn_of_faults(sharing)
     result = masked.copy()
     for k, frame in zip(used, sharing.denoised(seed, request), strict=True):
         result[k] = np.where(np.isnan(masked[k]), np.nan, (low + (high - low) * frame.astype(float)).clip(low, high))

@@ -59,7 +59,7 @@ def mp_pca(noisy: Array, radius: int) -> Array:
     "DIPY's, with patches that reach so far within a frame."
     volumes = np.moveaxis(noisy if noisy.ndim == 4 else noisy[:, None], 0, -1)
     radii = np.array([radius * (noisy.ndim == 4), radius, radius])
-    result = import_module("dipy.denoise.localpca").mppca(volumes, patch_radius=radii, suppress_warning=True)
+    result: Array = import_module("dipy.denoise.localpca").mppca(volumes, patch_radius=radii, suppress_warning=True)
     return np.moveaxis(result, -1, 0).reshape(noisy.shape)
 
 

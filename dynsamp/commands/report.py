@@ -17,10 +17,11 @@ import numpy as np
 
 from dynsamp.auto.words import without_numbers
 from dynsamp.commands.console import USER_ERRORS, explain, recorded_warnings
-from dynsamp.commands.pieces import PiecewiseJob, read_box, with_alpha
+from dynsamp.commands.pieces import PiecewiseJob, with_alpha
 from dynsamp.commands.stacks import StackSlicing, with_stacks
 from dynsamp.core.arrays import Array, Box, as_nan, real_pixels
 from dynsamp.core.image import middle, spatial
+from dynsamp.files.folders import grouped
 from dynsamp.files.format import ImageFile
 from dynsamp.files.lazy import sides
 from dynsamp.files.parts import Part, Slicing
@@ -34,8 +35,9 @@ MOST_FRAMES, MOST_SIDE = 200, 256
 
 
 def read_part(file: ImageFile, box: Box) -> Array:
-    "A box of the first part of a file."
-    return read_box(file, 0, box) if file.piecewise else file.read(0)[box]
+    "A box of the first part of a file. One that is gzipped has to be read whole."
+    values = file.read_item(0, box) if file.piecewise else None
+    return file.read(0)[box] if values is None else values
 
 
 def read_result(result: ImageFile, source: ImageFile, part: Part, box: Box) -> Array:
@@ -71,6 +73,7 @@ def preview(job: PiecewiseJob, source: Path, target: Path) -> tuple[Array, Array
 
 # %% ../../nbs/source/commands/report.ipynb #e6123874
 STEPS, MOST_FILES = 12, 3
+SHOWN = "The pictures show the mean of the channels, in the middle slice. A large file is cropped to its middle."
 
 
 def pictures(noisy: Array, denoised: Array, box: Box) -> str:
@@ -92,7 +95,10 @@ def pictures(noisy: Array, denoised: Array, box: Box) -> str:
 def section(job: PiecewiseJob, result: dict[str, Any]) -> list[str]:
     "What was said of one file, and its pictures."
     source, target = (Path(result[side][len(result[side]) // 2]) for side in ("inputs", "outputs"))
-    lines = {without_numbers(line): line for line in [*result["methods"], *result["notes"]]}.values()
+    lines = [
+        first
+        for first, *_ in grouped({line: without_numbers(line) for line in result["methods"] + result["notes"]}).values()
+    ]
     parts = [f"<h2>{escape(str(source))}</h2>", *(f"<p>{escape(line)}</p>" for line in lines)]
     parts += [f'<p class="warning">Warning: {escape(text)}</p>' for text in result["warnings"]]
     try:
@@ -106,7 +112,7 @@ def section(job: PiecewiseJob, result: dict[str, Any]) -> list[str]:
 def run_report(job: PiecewiseJob, results: Sequence[dict[str, Any]]) -> str:
     "The page for these outcomes. It shows a few of the files, and every failure."
     written = [result for result in results if result["outputs"]]
-    body = [f"<h1>Denoised images</h1><p>A large file is cropped to its middle. {REMOVED}</p>"]
+    body = [f"<h1>Denoised images</h1><p>{SHOWN} {REMOVED}</p>"]
     body += [f'<p class="warning">Error: {escape(result["error"])}</p>' for result in results if result["error"]]
     for result in written[:: -(-len(written) // MOST_FILES) or 1]:
         body += section(job, result)

@@ -152,6 +152,7 @@ class StackNoise:
     factors: Array  # the noise level of each frame, after the transform for `level`
     field: Array
     spectrum: NoiseSpectrum  # with a variance of one
+    is_sure: bool  # whether the innovations held nothing but even noise
 
     def scale(self, frames: Array) -> Array:
         "The noise level at each value of the transformed frames."
@@ -185,4 +186,6 @@ def measure_stack(frames: Array) -> tuple[StackNoise, Array]:
         left = innovations(frames / per_frame(factors, frames))
     field = noise_field(left)
     spectrum = spectrum_of(left / field)
-    return StackNoise(level, factors * np.sqrt(spectrum.variance), field, spectrum._replace(variance=1.0)), frames
+    is_sure = too_small(frames.shape[1:]) or is_gaussian(some_frames(left, 2**19))
+    factors, spectrum = factors * np.sqrt(spectrum.variance), spectrum._replace(variance=1.0)
+    return StackNoise(level, factors, field, spectrum, is_sure), frames

@@ -24,8 +24,9 @@ def most_sudden(noisy: Array) -> tuple[int, Box]:
     "The frame and the box of 3×3 pixels that differ most from the frames before and after."
     from scipy.ndimage import median_filter, uniform_filter
 
-    means = uniform_filter(np.where(np.isnan(noisy), np.median(present(noisy)), noisy), (1, 3, 3), mode="constant")
-    steps = np.abs(means - median_filter(means, (3, 1, 1), mode="nearest"))
+    usual = np.ma.masked_invalid(noisy).mean(axis=0).filled(0)
+    means = uniform_filter(np.where(np.isnan(noisy), usual, noisy), (1, 3, 3), mode="constant")
+    steps = np.where(np.isnan(noisy), 0, np.abs(means - median_filter(means, (3, 1, 1), mode="nearest")))
     frame, *centre = map(int, np.unravel_index(np.argmax(steps), steps.shape))
     return frame, tuple(slice(max(k - 1, 0), k + 2) for k in centre)
 

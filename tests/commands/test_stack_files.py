@@ -129,10 +129,10 @@ def test_memory_does_not_grow_with_the_frames(run, rng):
     assert peaks[2] < 1.5 * peaks[1]
 
 
-@pytest.mark.parametrize("output", ["out", "b.tif", "b.npy"])
-def test_the_report_steps_through_the_frames(run, output):
-    FILES["a.nii"]("a.nii")
-    assert run(f"denoise auto a.nii -o {output} --report r.html")[0] == 0
+@pytest.mark.parametrize(("name", "output"), [("a.nii.gz", "out"), ("a.nii", "b.tif"), ("a.nii", "b.npy")])
+def test_the_report_steps_through_the_frames(run, name, output):
+    FILES["a.nii"](name)
+    assert run(f"denoise auto {name} -o {output} --report r.html")[0] == 0
     page = Path("r.html").read_text()
     assert 'type="range"' in page and "changes most suddenly" in page and "Shared between the frames" in page
     assert "No pictures" not in page and 'src="http' not in page

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter, gaussian_filter1d, shift
+from scipy.ndimage import gaussian_filter, gaussian_filter1d, rotate, shift
 
 import dynsamp as ds
 from dynsamp.auto import stacks
@@ -130,8 +130,33 @@ def test_noise_that_one_frame_cannot_show(rng, film):
 
 def test_a_fixed_pattern_is_not_kept_as_the_scene(rng, film):
     pattern = rng.normal(0, 0.04, (64, 64))
-    result, said = denoise(rng.normal(film, 0.05) + pattern)
+    with pytest.warns(UserWarning, match="removed a fixed pattern"):
+        result, said = denoise(rng.normal(film, 0.05) + pattern)
     assert "a fixed pattern" in said and np.mean((result - film) * pattern) < 0.15 * pattern.var()
+
+
+@pytest.mark.parametrize("kind", ["speckle", "stars"])
+def test_fine_detail_that_stands_still_is_kept(rng, kind):
+    points = rng.normal(size=(64, 64)) if kind == "speckle" else 20.0 * (rng.random((64, 64)) < 0.01)
+    clean = np.broadcast_to(gaussian_filter(8 * points, 0.45), (24, 64, 64))
+    noisy = rng.normal(clean)
+    assert gain(clean, noisy, denoise(noisy)[0]) > 10
+
+
+def test_saturation_that_comes_and_goes(rng):
+    clean = ds.brain_slices(3)[1, 40:104, 40:104] * rng.uniform(0.85, 1.15, (16, 1, 1))
+    top = np.quantile(clean, 0.8)
+    noisy, clean = np.minimum(rng.normal(clean, 0.02), top), np.minimum(clean, top)
+    assert gain_over_alone(clean, noisy, denoise(noisy)[0]) > 2
+
+
+def test_a_fault_in_one_frame(rng, film):
+    noisy = rng.normal(film, 0.05)
+    striped, cut = noisy.copy(), noisy.copy()
+    striped[3] += rng.normal(0, 0.08, 64)
+    cut[3, 32:] = 0
+    assert gain(film[3], striped[3], denoise(striped)[0][3]) > 6
+    assert gain(film[3, :32], cut[3, :32], denoise(cut)[0][3, :32]) > 12
 
 
 def test_bands_of_unequal_noise(rng):
@@ -150,8 +175,11 @@ def test_few_photons_are_not_taken_for_events(rng):
 DECLINED = {
     "nothing in common": lambda rng, film: rng.normal([scene((64, 64), rng)[0] for _ in range(5)], 0.05),
     "no gain": lambda rng, film: rng.normal(ds.brain_slices()[20:60:8, 30:126, 30:126], 0.05),
+    "change too much": lambda rng, film: rng.normal(
+        [rotate(ds.brain_slices(3)[1], 3 * k, reshape=False)[30:120, 30:120] for k in range(8)], 0.004
+    ),
     "not independent": lambda rng, film: film[:8] + gaussian_filter1d(rng.normal(0, 0.1, (8, 64, 64)), 1, axis=0),
-    "do not differ by noise": lambda rng, film: rng.normal(film[:2], 0.05).repeat(2, axis=0),
+    "no noise could be measured": lambda rng, film: rng.normal(film[:2], 0.05).repeat(2, axis=0),
 }
 
 
@@ -209,10 +237,12 @@ def test_windows_leave_no_seams_in_time(rng):
     still = 2 * ds.brain_slices(3)[1, 10:74, 40:104]
     assert len(stacks.stack_windows((1, 250, 64, 64))) == 3
     result = denoise(rng.normal(still, 0.1, (250, 64, 64)))[0].reshape(250, -1)
-    # Each frame has a gain and an offset of its own. The rest of the error would jump by its whole size at a hard cut.
+    # Each frame has a gain and an offset of its own. At a hard cut, the rest of the error would change in one step.
     plane = np.linalg.qr(np.stack([still.ravel(), np.ones(still.size)], axis=1)).Q
     errors = result - result @ plane @ plane.T
-    assert np.abs(np.diff(errors, axis=0)).mean(axis=1).max() < 0.35 * np.abs(errors).mean()
+    for cut in (83, 166):
+        fade = errors[cut - 10 : cut + 10]
+        assert np.abs(np.diff(fade, axis=0)).mean(axis=1).max() < 0.5 * np.abs(fade[-1] - fade[0]).mean()
 
 
 def test_tiles_leave_no_seams(rng, monkeypatch):
