@@ -15,6 +15,7 @@ from dynsamp.core.arrays import Array, present
 from dynsamp.noise.bands import plane_axes
 from dynsamp.noise.innovations import image_axes, innovations, some_frames
 from dynsamp.noise.measure import MEDIAN_SIZE
+from dynsamp.noise.outliers import subsample
 from dynsamp.noise.regression import noise_spectra
 from dynsamp.noise.stripes import stripes_in
 from dynsamp.priors.prior import Request
@@ -70,9 +71,12 @@ def remove_fixed_faults(frames: Array, seed: int, request: Request, with_stripes
     return found
 
 # %% ../../nbs/source/auto/patterns.ipynb #d0062cd2
+FEW_VALUES = 16
+
+
 def dither_saturated(frames: Array, rng: np.random.Generator) -> None:
     "Add noise in place to the pixels at the highest value, if they are more than chance would put there."
-    if (saturated := frames == frames.max()).mean() < 0.005:
+    if (saturated := frames == frames.max()).mean() < 0.005 or len(np.unique(subsample(frames)[::8])) < FEW_VALUES:
         return
     steps = some_frames(np.where(saturated, np.nan, frames), 2**18)
     for axis in plane_axes(frames.shape[1:]):
